@@ -11,6 +11,7 @@ from rigd.control.flexible_design import design_auxiliary, design_primary
 from rigd.control.handover import near
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Response, Shift, held, loop_warnings
+from rigd.control.windup import ResetFeedback
 from simplant.declare import Problem, invalid, param, unknown
 from simplant.lti import Block
 from simplant.transfer import Transfer
@@ -59,7 +60,8 @@ class Flexible(Controller):
 
     A PI's unclamped demand v drives the primary input. Through the decision function (eq. 4)
     and C2 it also drives the auxiliary. A Smith predictor spans all inputs (fig. 4b). The
-    integral stops only when every input that could help is saturated.
+    integral runs until every input that could help is saturated. The paper leaves it stopped;
+    here it comes to follow the demand that the applied outputs meet, or it would go stale.
     """
 
     Params = FlexibleParams
@@ -96,8 +98,14 @@ class Flexible(Controller):
             raise invalid("drive", f"the model from {name} to {self._y}: {error}") from error
         self._predictor: list[tuple[str, float, Block, Block]] = []
         self._integral = self._added = self._v = 0.0
-        self._error = self._predicted = self._setpoint = 0.0
+        self._error = self._predicted = self._setpoint = self._last_setpoint = 0.0
         self._releasing = False
+        kc, slowest = self.primary.kc, max(self.paths.values(), key=lambda path: path.time_scale)
+        lag = max(slowest.residence, self.primary.ti)
+        self._feedback = ResetFeedback(kc, kc / lag, context.period, slowest)
+        self._now = Now({}, {}, {})
+        #: The part of v that no input could meet.
+        self._excess = 0.0
 
     def _auxiliary(self, name: str, upper: bool, lower: bool) -> _Auxiliary:
         context, path, params = self.context, self.paths[name], self.params
@@ -142,7 +150,7 @@ class Flexible(Controller):
             for name, path in ((name, path.runnable()) for name, path in self.paths.items())
         ]
         v = clip(now.outputs[self._u], self._low, self._high)
-        self._error = self._predict(now)
+        self._error, self._excess = self._predict(now), 0.0
         if how.cold:
             self._integral = v
             for auxiliary in self.auxiliaries:
@@ -152,6 +160,8 @@ class Flexible(Controller):
             self._integral = v - self.primary.kc * self._error
             for auxiliary in self.auxiliaries:
                 auxiliary.settle(self._request(auxiliary, v, now), now.outputs[auxiliary.name])
+        self._feedback.start(v, self._predicted)
+        self._last_setpoint = now.setpoints[self._y]
         self._taken_over(now)
 
     def _explain(self, v: float, now: Now) -> float:
@@ -167,18 +177,23 @@ class Flexible(Controller):
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self._predictor, self._error = old._predictor, old._error
-        self._integral = old._integral + (old.primary.kc - self.primary.kc) * old._error
+        self._feedback.inherit(old._feedback)
+        self._last_setpoint = old._last_setpoint
         sharing = {"eta", "kappa", "two_sided", "preventive"}
         same = self.params.model_dump(include=sharing) == old.params.model_dump(include=sharing)
         if same and [a.law for a in self.auxiliaries] == [a.law for a in old.auxiliaries]:
             self.auxiliaries = old.auxiliaries
             self._setpoint, self._releasing = old._setpoint, old._releasing
-            return
-        v = self._explain(clip(old._v, self._low, self._high), now)
-        self._integral += v - old._v
-        for auxiliary in self.auxiliaries:
-            auxiliary.settle(self._request(auxiliary, v, now), now.outputs[auxiliary.name])
-        self._taken_over(now)
+            v = old._v - old._excess
+        else:
+            v = self._explain(clip(old._v - old._excess, self._low, self._high), now)
+            for auxiliary in self.auxiliaries:
+                auxiliary.settle(self._request(auxiliary, v, now), now.outputs[auxiliary.name])
+            self._taken_over(now)
+        self._integral = v - self.primary.kc * old._error + (0.0 if old._excess else old._added)
+        # In saturation any integral further out gives the same outputs, and the old one is better.
+        if (old._integral - self._integral) * old._excess > 0:
+            self._integral = old._integral
 
     def _taken_over(self, now: Now) -> None:
         self._setpoint = now.setpoints[self._y]
@@ -186,7 +201,11 @@ class Flexible(Controller):
         self._releasing = worst > near(self.context, self._u, self.paths[self._u])
 
     def step(self, now: Now) -> dict[str, float]:
-        period = self.context.period
+        period, self._now = self.context.period, now
+        change = now.setpoints[self._y] - self._last_setpoint
+        if self._feedback.gives_way(change):
+            self._integral = self._feedback.renewed(self._integral, change)
+        self._last_setpoint = now.setpoints[self._y]
         self._error = error = self._predict(now)
         self._v = v = self.primary.kc * error + self._integral
         self._added = self.primary.kc * period * error / self.primary.ti
@@ -211,11 +230,15 @@ class Flexible(Controller):
             for auxiliary in self.auxiliaries
             if (auxiliary.upper and v > self._high) or (auxiliary.lower and v < self._low)
         ]
-        stopped = cut.get(self._u, 0.0) * added > 0 and all(
-            cut.get(auxiliary.name, 0.0) * auxiliary.law.gain * added > 0 for auxiliary in helping
+        beyond = cut.get(self._u, 0.0)
+        stopped = beyond and all(
+            cut.get(auxiliary.name, 0.0) * auxiliary.law.gain * beyond > 0 for auxiliary in helping
         )
-        if not stopped:
-            self._integral += added
+        met = self._explain(v - beyond, self._now._replace(outputs=outputs)) if stopped else v
+        self._excess, frozen = v - met, stopped and beyond * added > 0
+        integral = self._integral if frozen else self._integral + added
+        self._integral = self._feedback.follow(integral, met, self._excess, self._predicted)
+        if not frozen:
             return
         for auxiliary in self.auxiliaries:
             if auxiliary.offset * auxiliary.law.gain * added < 0:  # It is what holds the loop back.

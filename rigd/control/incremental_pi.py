@@ -6,6 +6,7 @@ from typing import Self
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
+from rigd.control.windup import given_up
 from simplant.declare import Problem, param
 
 
@@ -23,6 +24,9 @@ class IncrementalPi(Controller):
 
     u(k-1) is what was applied, so there is nothing to wind up. It is taken before rounding to
     a register, or increments under half a count would be lost and leave an offset.
+
+    One departure: a set-point that comes back from out of reach kicks the output only by the part
+    that asks for a real move. The paper's law would also kick by the error that it never met.
     """
 
     Params = IncrementalPiParams
@@ -31,23 +35,35 @@ class IncrementalPi(Controller):
     def __init__(self, params: IncrementalPiParams, context: Context) -> None:
         super().__init__(params, context)
         self._y, self._u = self.measures[0], self.drives[0]
-        self._output = self._error = self._increment = 0.0
+        self._output = self._error = self._increment = self._setpoint = self._unmet = 0.0
 
     def start(self, now: Now, how: Start) -> None:
         self._output = clip(now.outputs[self._u], *self.context.limits[self._u])
         self._error = 0.0 if how.cold else now.setpoints[self._y] - now.sensors[self._y]
+        self._setpoint, self._unmet = now.setpoints[self._y], 0.0
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self._output, self._error = old._output, old._error
+        self._setpoint, self._unmet = old._setpoint, old._unmet
 
     def step(self, now: Now) -> dict[str, float]:
-        error = now.setpoints[self._y] - now.sensors[self._y]
+        setpoint = now.setpoints[self._y]
+        error = setpoint - now.sensors[self._y]
+        if self._unmet:
+            withdrawn = given_up(setpoint - self._setpoint, self._unmet)
+            self._unmet, self._error = self._unmet + withdrawn, self._error + withdrawn
+        self._setpoint = setpoint
         self._increment = self.params.c * error + self.params.g * self._error
         self._output, self._error = self._output + self._increment, error
         return {self._u: self._output}
 
     def applied(self, outputs: Values, cut: Values) -> None:
-        self._output -= cut.get(self._u, 0.0)
+        held_back, c, g = cut.get(self._u, 0.0), self.params.c, self.params.g
+        self._output -= held_back
+        if (held_back or self._unmet) and c * g < 0:
+            # What the clamp has cut, as an error. It fades with the integral time.
+            unmet = self._unmet * min(-g / c, 1.0) + held_back / c
+            self._unmet = clip(unmet, min(self._error, 0.0), max(self._error, 0.0))
 
     def terms(self) -> dict[str, float]:
         return {"increment": self._increment}

@@ -8,6 +8,7 @@ from pydantic import model_validator
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
+from rigd.control.windup import ResetFeedback, given_up, plant_of
 from simplant.declare import Problem, invalid, param, unknown
 
 _STANDARD, _PARALLEL = {"kc", "ti", "td"}, {"kp", "ki", "kd"}
@@ -67,6 +68,8 @@ class Pid(Controller):
         self.reads += params.feedforward
         self._law = PidLaw(*params.gains(), params.filter, context.period)
         self._y, self._u = self.measures[0], self.drives[0]
+        plant = plant_of(context, self._u, self._y)
+        self._feedback = ResetFeedback(self._law.kp, self._law.ki, context.period, plant)
         self._forward = self._setpoint = 0.0
 
     def _feedforward(self, now: Now) -> float:
@@ -77,24 +80,32 @@ class Pid(Controller):
         self._setpoint = y if how.cold else now.setpoints[self._y]
         u = clip(now.outputs[self._u], *self.context.limits[self._u])
         self._law.start(u - self._feedforward(now), self._setpoint - y, y)
+        self._feedback.start(u - self._feedforward(now), y)
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self._setpoint = old._setpoint
         self._law.inherit(old._law)
         # A sensor that the new tuning drops may be bad by now.
         known = old.params.feedforward.keys() <= now.sensors.keys()
-        self._law.i += (old._feedforward(now) if known else old._forward) - self._feedforward(now)
+        shift = (old._feedforward(now) if known else old._forward) - self._feedforward(now)
+        self._law.i += shift
+        self._feedback.inherit(old._feedback, shift)
 
     def step(self, now: Now) -> dict[str, float]:
         r, y = now.setpoints[self._y], now.sensors[self._y]
-        # The weight goes through the integral, which so stays the steady output at any gain.
-        self._law.i -= self._law.kp * (1 - self.params.weight) * (r - self._setpoint)
+        if change := r - self._setpoint:
+            if self._feedback.gives_way(change):
+                self._law.i = self._feedback.renewed(self._law.i, change)
+                change -= given_up(change, self._setpoint - y)
+            # The weight goes through the integral, which so stays the steady output at any gain.
+            self._law.i -= self._law.kp * (1 - self.params.weight) * change
         self._setpoint = r
         self._forward = self._feedforward(now) if self.params.feedforward else 0.0
         return {self._u: self._law.step(r - y, y) + self._forward}
 
     def applied(self, outputs: Values, cut: Values) -> None:
         self._law.clamped(cut.get(self._u, 0.0))
+        self._law.follow(self._feedback)
 
     def terms(self) -> dict[str, float]:
         terms = self._law.terms()

@@ -1,6 +1,7 @@
 """The PID arithmetic that several controllers share."""
 
 from rigd.control.stability import Response, Shift
+from rigd.control.windup import ResetFeedback
 
 
 class PidLaw:
@@ -45,10 +46,14 @@ class PidLaw:
         return self._output
 
     def clamped(self, cut: float) -> None:
-        """Anti-windup: take back this sample's integral update if it pushed further out."""
+        """Take back this sample's integral update if it pushed further out."""
         self._output, self._cut = self._output - cut, cut
         if cut * self._added > 0:
             self.i -= self._added
+
+    def follow(self, feedback: ResetFeedback) -> None:
+        """After `clamped`, for a law that makes the whole output and not a model's correction."""
+        self.i = feedback.follow(self.i, self._output, self._cut, self._y)
 
     def response(self, back: Shift, period: float) -> Response:
         """The frequency response at any period; `back` is 1 / z."""

@@ -8,7 +8,7 @@ import pytest
 from rigd.control.registry import CONTROLLERS
 from rigd.files.load import make_rig
 from tests.control.cases import CASES
-from tests.control.rigs import at, moved, play
+from tests.control.rigs import at, linear, moved, path, play
 
 #: Every case is at rest this long after a change.
 REST = 400
@@ -199,3 +199,61 @@ def test_a_setpoint_step_gives_no_derivative_kick(name):
     for actuator in case.rig["actuators"]:
         assert results[0].columns[actuator] == pytest.approx(results[1].columns[actuator], abs=1e-6)
         assert moved(results[0], actuator, 5) > 0
+
+
+BATH = path(gain=0.8, lags=[150], delay=15)
+LAWS = {
+    "pid": {"type": "pid", "kc": 3, "ti": 150},
+    "pid-short-ti": {"type": "pid", "kc": 5, "ti": 60, "td": 5},
+    "pid-weighted": {"type": "pid", "kc": 5, "ti": 90, "weight": 0.4},
+    "incremental-pi": {"type": "incremental-pi", "c": 3.02, "g": -3},
+    "flexible": {"type": "flexible", "lambda1": 50},
+    "gmc": {"type": "gmc", "k1": 0.015, "k2": 1e-5},
+    "constrained-inverse": {"type": "constrained-inverse", "tau": 50},
+    "switching": {"type": "switching", "kc": 3, "ti": 150},
+}
+
+
+def bath(law, value=60):
+    rig = linear(LAWS[law], BATH, limits=(0, 100), point={"y": 20})
+    rig["setpoints"]["y"]["value"] = value
+    return rig
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("law", LAWS)
+def test_after_a_rest_at_the_limit_a_step_goes_as_from_a_cold_start(law, noise):
+    hot, low, step = (at(t, setpoint={"y": y}) for t, y in ((10, 95), (600, 0), (2000, 35)))
+    rested = play(bath(law), 2500, hot, low, step, plant={"noise": noise})
+    cold = play(bath(law, 35), 500, settled=False, plant={"noise": noise})
+    assert rested.truth["y"][2000:].max() < max(cold.truth["y"].max(), 35) + 0.5
+    assert rested.truth["y"][2100] > cold.truth["y"][100] - 1.5
+
+
+@pytest.mark.parametrize("law", ["pid", "pid-short-ti", "pid-weighted", "incremental-pi"])
+def test_without_a_model_too_the_integral_does_not_go_stale(law):
+    rig = bath(law)
+    rig["plant"] = rig.pop("model")
+    hot, low, step = (at(t, setpoint={"y": y}) for t, y in ((10, 95), (600, 0), (2000, 35)))
+    rested = play(rig, 2500, hot, low, step).truth["y"][2000:]
+    rig["setpoints"]["y"]["value"] = 35
+    assert rested == pytest.approx(play(rig, 500, settled=False).truth["y"], abs=0.2)
+
+
+@every
+@pytest.mark.parametrize("backwards", [False, True])
+def test_a_retune_in_saturation_does_not_wind_up(case, backwards):
+    """The way back is the same as if it had had that tuning all along."""
+    if "integrator" in case.rig["model"].get("paths", [{}])[0]:
+        push = {"plant": {"load": {"u": -60}}, "setpoint": {"y": 0}}
+    else:
+        push = {"setpoint": case.far}
+    original = make_rig(case.rig).controllers[case.tuned].table()
+    back = {"controller": case.tuned, "params": dict.fromkeys(case.retune) | original}
+    first, then = (tune(case), back) if backwards else (back, tune(case))
+    story = at(1, **push), at(900, setpoint=case.home, plant={"load": {}})
+    late = play(case.rig, 900 + REST, at(0, tune=first), at(895, tune=then), *story)
+    early = play(case.rig, 900 + REST, at(0, tune=then), *story)
+    for name, home in case.home.items():
+        errors = [np.abs(each.truth[name][900:] - home).sum() for each in (late, early)]
+        assert errors[0] < 1.25 * errors[1]
