@@ -85,6 +85,7 @@ def rig_file() -> Iterator[str]:
         "Each of its `setup` and `stop`": Poke,
         "`[sensors.NAME]`": sections.Sensor,
         "A sensor's `runaway`": sections.Runaway,
+        "A sensor's `mismatch`": sections.Mismatch,
         "`[actuators.NAME]`": sections.Actuator,
         "A channel's `io`": modbus.Point,
         "`[setpoints.SENSOR]`": sections.Setpoint,

@@ -13,6 +13,7 @@ class _Bounds:
     high: float
     step: float
     nearest: Callable[[float], float] | None
+    count: float
     #: A rate limit under one count per sample has to build up between the counts.
     creeps: bool
 
@@ -30,7 +31,7 @@ class Clamp:
                 step = math.floor(step / count + 1e-9) * count
             nearest = resolution.nearest if actuator.io else None
             low, high = resolution.inside(*actuator.limits)
-            self._bounds[name] = _Bounds(low, high, step, nearest, step < count)
+            self._bounds[name] = _Bounds(low, high, step, nearest, count, step < count)
         #: What each actuator last confirmed.
         self.applied = dict(self._safe)
         self._between: dict[str, float] = {}
@@ -45,6 +46,11 @@ class Clamp:
         confirmed, it starts from them, and not from the old outputs.
         """
         self.applied = self.safe()
+
+    def toward_safe(self, name: str, value: float) -> bool:
+        """Whether the value lies between the actuator's present one and its safe one."""
+        ends, count = sorted((self.applied[name], self._safe[name])), self._bounds[name].count
+        return ends[0] - count / 2 <= value <= ends[1] + count / 2
 
     def move(self, demand: Mapping[str, float]) -> tuple[dict[str, float], dict[str, float]]:
         """The outputs, and by how much each demand was cut. An actuator without one holds.

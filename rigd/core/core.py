@@ -12,7 +12,7 @@ from rigd.core.commands import Command, Stop
 from rigd.core.guards import Finding, Guards
 from rigd.core.modes import ENERGISED, Mode
 from rigd.core.programs import Experiment, Profile
-from rigd.core.runaway import RunawayWatch
+from rigd.core.ramps import Ramps
 from rigd.core.supervisor import Supervisor
 from rigd.errors import Refused
 from rigd.files.rig import Rig
@@ -50,12 +50,8 @@ class Core:
         self.supervisor = Supervisor(rig, saved, self._guards, self._clamp)
         self._settings = self.supervisor.settings
         self._period = rig.period
-        self._ramps = {n: s.ramp * rig.period for n, s in rig.setpoints.items() if s.ramp}
+        self._ramps = Ramps(rig)
         self._working = self._settings.setpoints
-        self._watches = {
-            name: [w for y, u in controller.loops() if (w := RunawayWatch(rig, y, u)).enabled]
-            for name, controller in self._settings.controllers.items()
-        }
         #: Cause -> message, for what is abnormal now.
         self.alarms: dict[str, str] = {}
         self._outside_alarms: dict[str, str] = {}
@@ -63,7 +59,7 @@ class Core:
         self._recent: deque[tuple[float, dict[str, float]]] = deque(maxlen=6)
         #: The controller that is in charge, by name, and the handover at which it took charge.
         self._running: tuple[Controller, str | None, int] | None = None
-        self._watching: tuple[str | None, int] = (None, 0)
+        self._undriven: dict[str, str] = {}
         self._settled = False
         self._stepped: Controller | None = None
         self._demand, self._outputs, self._cut = _NOTHING, self._clamp.applied, _NOTHING
@@ -83,7 +79,7 @@ class Core:
         """`tick` counts periods since the start, missed ones too. `faults` trip in any mode."""
         boss, guards = self.supervisor, self._guards
         t, boss.time = round(tick * self._period, 9), time
-        guards.observe(t, readings, tick - self._tick - 1)
+        guards.observe(t, readings, tick - self._tick - 1, self._clamp.applied)
         self._tick = tick
         self._recent.append((t, guards.values))
         if faults:
@@ -93,18 +89,21 @@ class Core:
         outcomes = [self._apply(command) for command in commands] if commands else ()
         if boss.mode in ENERGISED and (findings := guards.trips(boss.needed)):
             boss.trip(findings)
-        if self.alarms or not guards.calm:
-            self._update_alarms()
         self._demand, self._cut, self._stepped, terms = _NOTHING, _NOTHING, None, _NOTHING
         try:
             if boss.program or self._settings.trial:
                 boss.keep_time()
+            runaways = guards.runaways(self._working, self._clamp.applied, boss.mode is Mode.AUTO)
+            if runaways and boss.mode in ENERGISED:
+                boss.trip(runaways)
             if boss.mode in ENERGISED:
-                terms = self._drive(t)
+                terms = self._drive()
         except Exception as error:
             self._fail(error)
         if boss.mode is not Mode.AUTO:
-            self._working = self._settings.setpoints
+            self._working, self._undriven = self._settings.setpoints, {}
+        if self.alarms or self._undriven or not guards.calm:
+            self._update_alarms()
         return self._sample(terms, outcomes)
 
     def _sample(
@@ -137,17 +136,13 @@ class Core:
         message = f"controller {name} failed: {type(error).__name__}: {error}; check its parameters"
         self.supervisor.trip([(f"controller.{name}", message[:500])])
 
-    def _drive(self, t: float) -> dict[str, float]:
+    def _drive(self) -> dict[str, float]:
         boss, clamp, guards = self.supervisor, self._clamp, self._guards
-        if guards.bad and not boss.needed.isdisjoint(guards.bad):
-            self._outputs, _ = clamp.move(_NOTHING)
-            return _NOTHING
-        auto, terms = boss.mode is Mode.AUTO, _NOTHING
-        if self._ran_away(t, auto):
-            return terms
-        if auto:
+        terms = _NOTHING
+        if boss.blind:
+            demand = {n: u for n, u in boss.manual.items() if clamp.toward_safe(n, u)}
+        elif boss.mode is Mode.AUTO:
             controller = self._in_charge()
-            self._move_setpoints()
             demand = controller.step(Now(guards.values, self._working, clamp.applied))
             for name in demand:
                 if name not in controller.drives:
@@ -161,61 +156,56 @@ class Core:
         self._demand = demand
         return terms
 
-    def _ran_away(self, t: float, auto: bool) -> bool:
-        selected = self._settings.selected
-        if not (watches := self._watches.get(selected or "")):
-            return False
-        if self._watching != (selected, self.supervisor.starts):
-            self._watching = selected, self.supervisor.starts
-            for watch in watches:
-                watch.restart()
-        now = Now(self._guards.values, self._working, self._clamp.applied)
-        for watch in watches:
-            if finding := watch.check(t, now, auto):
-                self.supervisor.trip([finding])
-                return True
-        return False
-
     def _in_charge(self) -> Controller:
-        """The selected controller, started if it is new to the job."""
+        """The selected controller, started if it is new to the job. It moves the set-points on."""
         boss, settings, values = self.supervisor, self._settings, self._guards.values
         controller = settings.controller
         assert controller is not None
         old, name, handover = self._running or (None, None, -1)
         if old is controller and handover == boss.handovers:
+            self._move_setpoints()
             return controller
         entering = handover != boss.handovers
+        resumed = boss.take_resumed()
+        cold = entering and boss.came_from_off and not (self._settled or resumed)
         if entering:
-            # A ramp starts from where the plant is, not from where the set-point was left.
-            self._working = self._working | {
-                n: values[n] for n in self._ramps if n in values and n in controller.measures
-            }
-        then, before = self._recent[0]
-        elapsed = self._guards.t - then
-        slopes = {
-            n: (values[n] - y) / elapsed for n, y in before.items() if elapsed and n in values
-        }
-        how = Start(entering and boss.came_from_off and not self._settled, slopes)
-        now = Now(values, self._working, self._clamp.applied)
-        if old is not None and not entering and name == settings.selected:
-            controller.inherit(old, now, how)
+            self._working = self._ramps.begin(self._working, values, controller, cold)
+        inherits = old is not None and not entering and name == settings.selected
+        earlier = self._working
+        self._move_setpoints()
+        # Only a ramp's own step is part of the handover. A set-point that jumps now still acts.
+        moved = {n: r if n in self._ramps.steps else earlier[n] for n, r in self._working.items()}
+        now = Now(values, earlier if cold else moved, self._clamp.applied | resumed)
+        if old is not None and inherits:
+            controller.inherit(old, now._replace(setpoints=earlier), Start(False, self._slopes()))
         else:
-            controller.start(now, how)
+            controller.start(now, Start(cold, self._slopes()))
         self._running, self._settled = (controller, settings.selected, boss.handovers), False
+        self._undriven = self.undriven(controller)
         return controller
+
+    def _slopes(self) -> dict[str, float]:
+        (then, before), values = self._recent[0], self._guards.values
+        elapsed = self._guards.t - then
+        return {n: (values[n] - y) / elapsed for n, y in before.items() if elapsed and n in values}
 
     def _move_setpoints(self) -> None:
         targets, program = self._settings.setpoints, self.supervisor.program
         if isinstance(program, Profile):
             targets = targets | program.setpoints
-        if self._ramps:
-            targets = targets | {
-                name: min(
-                    max(targets[name], self._working[name] - step), self._working[name] + step
+        self._working = self._ramps.move(self._working, targets) if self._ramps.steps else targets
+
+    def undriven(self, controller: Controller) -> dict[str, str]:
+        """Cause -> message, for each actuator that this controller would leave on and alone."""
+        found = {}
+        for name, value in self._clamp.applied.items():
+            if name not in controller.drives and value != self.rig.safe[name]:
+                held = f"{value:.4g} {self.rig.units[name]}".strip()
+                found[f"undriven.{name}"] = (
+                    f"nothing drives {name}, which holds at {held}; select a controller that "
+                    "drives it, or set it in manual"
                 )
-                for name, step in self._ramps.items()
-            }
-        self._working = targets
+        return found
 
     def written(self, failures: Mapping[str, str]) -> None:
         """Tell the core, and through it the controller, which writes were not confirmed."""
@@ -250,7 +240,7 @@ class Core:
         self._update_alarms()
 
     def _update_alarms(self) -> None:
-        old, now = self.alarms, self._guards.alarms() | self._outside_alarms
+        old, now = self.alarms, self._guards.alarms() | self._undriven | self._outside_alarms
         if now.keys() == old.keys():
             return
         self.alarms = {cause: old.get(cause, message) for cause, message in now.items()}
@@ -282,7 +272,7 @@ class Core:
         mode = boss.starting if boss.mode is Mode.OFF else boss.mode
         return self._settings.lasting() | {
             "mode": "off" if boss.program or mode is Mode.TRIPPED else mode.value,
-            "outputs": boss.manual,
+            "outputs": boss.outputs_to_resume(),
             "trips": boss.trips,
             "revision": boss.revision,
             "interrupted": boss.program and boss.program.kind,

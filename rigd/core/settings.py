@@ -139,5 +139,5 @@ class Settings:
         if len(self.history) > _HISTORY:
             # A script that moves a set-point all day must not push the tunings out of reach.
             closed = [old for old in self.history if old["status"] != "trial"]
-            moves = [old for old in closed if old["command"] == "setpoint"]
+            moves = [old for old in closed if "setpoints" in old["before"]]
             self.history.remove((moves if len(moves) > _HISTORY / 2 else closed)[0])

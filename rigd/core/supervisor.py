@@ -1,6 +1,6 @@
 """The rig's mode and settings, and what each command does to them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from rigd.core import commands
@@ -25,7 +25,9 @@ class Supervisor:
         #: The mode to enter once the rig is ready.
         self.starting = Mode(saved.get("mode", "off")) if not self.trips else Mode.OFF
         #: The operator's outputs.
-        self.manual: dict[str, float] = dict(saved.get("outputs", {}))
+        self.manual: dict[str, float] = {}
+        #: The outputs of the last run, until the starting mode has taken them up.
+        self._resumed: dict[str, float] = dict(saved.get("outputs", {}))
         self.program: Program | None = None
         self.revision: int = saved.get("revision", 0)
         #: Counts the times that the rig left `off`, and that it entered `auto`.
@@ -40,8 +42,26 @@ class Supervisor:
     def _find_needed(self) -> None:
         controller = self.settings.controller
         reads = controller.reads if controller else ()
+        band = self.program.band if self.program else ()
         #: Without these sensors the rig may not run.
-        self.needed = {*self._guards.needed, *reads, *(self.program.band if self.program else ())}
+        self.needed = {*self._guards.interlocks.needed, *reads, *band}
+        self._guards.selected(controller)
+
+    @property
+    def blind(self) -> bool:
+        """While a needed sensor is bad, outputs hold or move toward safe."""
+        return bool(self._guards.bad) and not self.needed.isdisjoint(self._guards.bad)
+
+    def take_resumed(self) -> dict[str, float]:
+        resumed, self._resumed = self._resumed, {}
+        return resumed
+
+    def outputs_to_resume(self) -> dict[str, float]:
+        """All that are not safe: also those that nobody typed, and that merely hold."""
+        if self.mode not in ENERGISED or self._resumed:
+            return self._resumed
+        outputs = self._clamp.applied | self.manual
+        return {name: u for name, u in outputs.items() if u != self._rig.safe[name]}
 
     def report(self, kind: str, message: str, /, **details: Any) -> None:
         self.events.append({"type": kind, "t": self._guards.t, "message": message, **details})
@@ -49,6 +69,8 @@ class Supervisor:
     def _go(self, trigger: str) -> None:
         old, new = self.mode, TRANSITIONS[self.mode][trigger]
         self.mode, self.starting = new, Mode.OFF
+        if new is not old or new not in ENERGISED:
+            self._resumed = {}
         self.revision += 1
         if new is old:
             return
@@ -75,11 +97,13 @@ class Supervisor:
         """Enter the starting mode at the first sample that allows it; give up in the end."""
         guards = self._guards
         if not guards.obstacles(self.needed):
-            outputs = self.manual
+            outputs = self._resumed
             self._go(self.starting)
-            self.manual = outputs if self.mode is Mode.MANUAL else {}
+            self.manual, self._resumed = (
+                (outputs, {}) if self.mode is Mode.MANUAL else ({}, outputs)
+            )
             return
-        self.trip(guards.tripped_interlocks())
+        self.trip(guards.interlocks.trips())
         if guards.t >= self._rig.top.start_within - EPSILON:
             self.trip(guards.failed_io(self.needed))
 
@@ -159,6 +183,10 @@ class Supervisor:
             if not low <= value <= high:
                 message = f"{name} = {value:g} is outside its limits, {low:g} to {high:g}"
                 raise Refused(Code.OUT_OF_RANGE, message, {"key": name})
+            if self.blind and not self._clamp.toward_safe(name, value):
+                why = "; ".join(self._guards.obstacles(self.needed))
+                message = f"{name} can only move toward {self._rig.safe[name]:g} now: {why}"
+                raise Refused(Code.UNSAFE, message, {"key": name})
         self.manual = self.manual | dict(values)
         self.revision += 1
 
@@ -188,14 +216,20 @@ class Supervisor:
                     raise Refused(Code.UNSAFE, f"it needs sensor {name}, which is bad")
         if isinstance(command, commands.Rehearsed) and command.dry_run:
             return
+        self._make(command.name, patch, make, command.confirm_within)
+
+    def _make(
+        self, command: str, patch: Patch, make: Callable[[], None], trial: float | None = None
+    ) -> None:
+        settings = self.settings
         before = settings.present(patch)
         make()
         self._changed()
         entry: dict[str, Any] = {"revision": self.revision, "time": self.time}
-        entry |= {"command": command.name, "before": before, "after": settings.present(patch)}
-        entry["status"] = "trial" if command.confirm_within else "applied"
-        if command.confirm_within:
-            settings.trial = entry, self._guards.t + command.confirm_within
+        entry |= {"command": command, "before": before, "after": settings.present(patch)}
+        entry["status"] = "trial" if trial else "applied"
+        if trial:
+            settings.trial = entry, self._guards.t + trial
         settings.remember(entry)
 
     def _changed(self) -> None:
@@ -216,6 +250,9 @@ class Supervisor:
         entry = settings.trial[0] if settings.trial else standing[-1]
         if "setpoints" in entry["before"]:
             self._require_no_program()
+            if settings.present(entry["after"]) != entry["after"]:
+                message = "the set-points have moved on since that change; set them by hand"
+                raise Refused(Code.CONFLICT, message)
         self._revert(entry, "undone")
 
     def _revert(self, entry: dict[str, Any], status: str) -> None:
@@ -268,7 +305,9 @@ class Supervisor:
         elif isinstance(program, Experiment):
             self._go(program.earlier_mode)
         elif isinstance(program, Profile) and then == "hold":
-            self.settings.prepare({"setpoints": program.setpoints})()
+            patch = {"setpoints": program.setpoints}
+            if self.settings.present(patch) != patch:
+                self._make("profile", patch, self.settings.prepare(patch))
 
     def keep_time(self) -> None:
         """Revert a trial that has run out, and move the program on."""

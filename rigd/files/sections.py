@@ -62,6 +62,23 @@ class Runaway(Declared):
     )
 
 
+class Mismatch(Declared):
+    action: Literal["alarm", "trip"] = param("What follows.", "alarm")
+    factor: float = param(
+        "How many times the plant's gain and lags may differ from the model's.", 2.0, ge=1, le=100
+    )
+    load: float = param(
+        "The largest unmeasured load, as a share of each actuator's range.",
+        18.0,
+        unit="%",
+        ge=0,
+        le=1000,
+    )
+    noise: float = param(
+        "The readings' standard deviation, where it is more than rigd finds.", 0.0, ge=0, le=1e100
+    )
+
+
 class Sensor(Declared):
     unit: str = param("The unit of its readings.", "", max_length=32)
     valid: Range | None = param("Outside this range a reading is bad.", None)
@@ -75,7 +92,23 @@ class Sensor(Declared):
     runaway: Runaway | bool = param(
         "Trip when a controlled sensor does not answer its actuator at full output.", True
     )
+    mismatch: Mismatch | Literal["alarm", "trip", "off"] | bool = param(
+        "What follows when no plant like the model explains the readings.", "alarm"
+    )
     io: dict[str, Any] | None = param("Where it is wired.", None)
+
+    @property
+    def mismatch_setting(self) -> Mismatch | None:
+        if isinstance(self.mismatch, Mismatch):
+            return self.mismatch
+        if self.mismatch in (False, "off"):
+            return None
+        return Mismatch(action="trip" if self.mismatch == "trip" else "alarm")
+
+    def unwatched(self) -> Self:
+        """For a plant that is only imagined: without the guards against failing hardware."""
+        off = {"stuck_after": None, "max_rate": None, "runaway": False, "mismatch": False}
+        return self.model_copy(update=off)
 
 
 class Actuator(Declared):

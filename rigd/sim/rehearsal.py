@@ -100,13 +100,12 @@ def _ideal(rig: Rig, readings: Mapping[str, float]) -> Rig:
             plant[name] = value
         elif name not in (*model.inputs, *model.outputs):
             plant["fixed"][name] = sum(sensor.valid or [0.0]) / 2 if value is None else value
-    unwatched = {"stuck_after": None, "max_rate": None, "runaway": False}
     return replace(
         rig,
         data=rig.data | {"plant": plant},
         devices={},
         trips=Trips(),
-        sensors={n: sensor.model_copy(update=unwatched) for n, sensor in rig.sensors.items()},
+        sensors={n: sensor.unwatched() for n, sensor in rig.sensors.items()},
         interlocks={n: i for n, i in rig.interlocks.items() if i.sensor in model.outputs},
     )
 

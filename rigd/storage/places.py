@@ -1,6 +1,7 @@
 """Where a rig's files are."""
 
 import os
+import shutil
 import time
 from pathlib import Path
 
@@ -21,8 +22,22 @@ def rig_folder(folder: Path, name: str, simulated: bool = False) -> Path:
     return folder / (f"{name}@sim" if simulated else name)
 
 
-def keep_aside(path: Path) -> Path:
-    """Rename a file that cannot be used, and return its new name. Raises `OSError`."""
+def _name_aside(path: Path) -> Path:
     stem = f"{path.name}.damaged-{time.strftime('%Y%m%d-%H%M%S')}"
     names = (path.with_name(f"{stem}-{number}" if number else stem) for number in range(10**6))
-    return path.rename(next(name for name in names if not name.exists()))
+    return next(name for name in names if not name.exists())
+
+
+def keep_aside(path: Path) -> Path:
+    """Rename a file that cannot be used, and return its new name. Raises `OSError`."""
+    return path.rename(_name_aside(path))
+
+
+def copy_aside(path: Path) -> Path:
+    """The same, but the file also stays where it is."""
+    kept = _name_aside(path)
+    try:
+        kept.hardlink_to(path.resolve())  # It needs no room on a full disk.
+    except OSError:
+        shutil.copyfile(path, kept)
+    return kept

@@ -110,7 +110,7 @@ def what_if(
         rig,
         data=rig.data | {"plant": {"fixed": rig.data.get("plant", {}).get("fixed", {})}},
         trips=Trips(),
-        sensors={n: s.model_copy(update=_UNWATCHED) for n, s in rig.sensors.items()},
+        sensors={n: s.unwatched() for n, s in rig.sensors.items()},
         # The record has the set-points after their ramps.
         setpoints={n: s.model_copy(update=_FREE) for n, s in rig.setpoints.items()},
     )
@@ -121,7 +121,6 @@ def what_if(
     return simulate(ideal, scenario, saved=saved, progress=progress), recorded
 
 
-_UNWATCHED = {"stuck_after": None, "max_rate": None}
 _FREE = {"ramp": None, "limits": None}
 
 

@@ -10,6 +10,7 @@ import errno
 import json
 import time
 from collections.abc import Iterator, Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -18,13 +19,15 @@ from rigd.core.settings import Patch, Settings
 from rigd.errors import FileError, Refused
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
-from rigd.storage.places import keep_aside
+from rigd.storage.places import copy_aside
 from rigd.text import read_text, sync_folder, write_atomically
 from simplant.declare import Declared, Invalid, parse
 
 FORMAT = 1
 _MOST_BYTES = 10_000_000
 _RESERVE = "reserve"
+#: Seconds; or the time that the plant takes to answer, if that is longer.
+_SHORT_OUTAGE = 60.0
 
 
 class _Items(Declared):
@@ -145,12 +148,14 @@ class StateFile:
         mode = stored["mode"] if start == "resume" else start
         if mode == "auto" and not settings.selected:
             mode = "off"
-        outputs = {n: u for n, u in stored["outputs"].items() if n in self._rig.actuators}
         # An undo would bring back values from before the edit.
         same = not notes and stored["rig_file"] == self._from_file
+        resumes = start == "resume" and not stored["trips"]
+        fresh = mode == "manual" or (mode == "auto" and self._outage_was_short())
+        outputs = self._fitting(stored["outputs"], notes) if resumes and fresh else {}
         saved: dict[str, Any] = settings.plain() | {
             "mode": mode,
-            "outputs": outputs if mode == "manual" and not stored["trips"] else {},
+            "outputs": outputs,
             "trips": stored["trips"],
             # What a client saw before the restart may not hold any more.
             "revision": stored["revision"] + 1,
@@ -159,6 +164,27 @@ class StateFile:
         if stored["interrupted"]:
             notes.append(f"the {stored['interrupted']} that was running is aborted by the restart")
         return Restored(saved, notes)
+
+    def _outage_was_short(self) -> bool:
+        """Whether the plant is still about where it was. A rig that resumes saves all the time."""
+        rig, scales = self._rig, [_SHORT_OUTAGE]
+        for actuator, sensor in product(rig.actuators, rig.setpoints):
+            with contextlib.suppress(Invalid):
+                scales.append(rig.context.transfer(actuator, sensor).time_scale)
+        return -1 < time.time() - self.path.stat().st_mtime < max(scales)
+
+    def _fitting(self, outputs: Mapping[str, float], notes: list[str]) -> dict[str, float]:
+        kept, rig = {}, self._rig
+        for name in outputs.keys() & rig.actuators.keys():
+            (low, high), value = rig.actuators[name].limits, outputs[name]
+            if low <= value <= high:
+                kept[name] = value
+            elif value != rig.safe[name]:
+                notes.append(
+                    f"the saved output of {name}, {value:g}, is outside its limits of {low:g} to "
+                    f"{high:g}; it starts at its safe value, {rig.safe[name]:g}"
+                )
+        return {name: kept[name] for name in rig.actuators if name in kept}
 
     def _changes(self, stored: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any, Patch]]:
         """For each item changed live: its name, the file's value then and now, and the change."""
@@ -172,9 +198,12 @@ class StateFile:
             yield "choice of controller", then["controller"], now["controller"], patch
 
     def _after_damage(self, why: str) -> Restored:
-        """It may have held a trip, so the rig starts tripped."""
+        """It may have held a trip, so the rig starts tripped, and so does every later start.
+
+        The file is copied, and then replaced in one step: at no moment is there none.
+        """
         try:
-            kept = keep_aside(self.path)
+            kept = copy_aside(self.path)
         except OSError as error:
             message = f"is damaged ({why}), and cannot be kept aside: {error.strerror}"
             raise FileError(self.path, [message]) from None
@@ -182,8 +211,15 @@ class StateFile:
             f"the saved state is damaged ({why}), and is kept as {kept}; the rig has its file's "
             "set-points and tunings, so check them before you reset"
         )
-        trip = {"cause": "state", "message": message, "time": time.time()}
-        return Restored({"trips": [trip]}, [])
+        trips = [{"cause": "state", "message": message, "time": time.time()}]
+        with contextlib.suppress(OSError):  # The damaged file then stays, and trips again.
+            self._store(self._fresh() | {"trips": trips})
+        return Restored({"trips": trips}, [])
+
+    def _fresh(self) -> dict[str, Any]:
+        items = {"format": FORMAT, **self._from_file, "rig_file": self._from_file}
+        idle = {"mode": "off", "outputs": {}, "trips": [], "interrupted": None}
+        return items | idle | {"revision": 0, "history": []}
 
     def latch(self, cause: str, message: str) -> None:
         """Add a trip while no daemon runs. Raises `OSError`."""
@@ -191,8 +227,7 @@ class StateFile:
             stored = self._read()
         except ValueError:
             return  # The next start trips on that.
-        fresh = {"format": FORMAT, **self._from_file, "rig_file": self._from_file, "trips": []}
-        stored = stored or fresh | {"revision": 0, "history": [], "interrupted": None}
+        stored = stored or self._fresh()
         trips = [trip for trip in stored["trips"] if trip["cause"] != cause]
         trips.append({"cause": cause, "message": message, "time": time.time()})
         self._store(stored | {"trips": trips, "mode": "off", "outputs": {}})

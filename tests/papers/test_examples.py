@@ -24,6 +24,7 @@ def test_meets_its_figures(name):
     for result in EXAMPLES[name].run():
         assert len(result.expected) > 1
         assert not result.misses
+        assert not [e for e in result.events if e.get("cause", "").startswith("mismatch")]
 
 
 def test_every_paper_rig_is_an_example_under_its_own_name():

@@ -1,5 +1,8 @@
 import errno
 import json
+import math
+import os
+import time
 
 import pytest
 from hypothesis import given, settings
@@ -112,7 +115,7 @@ def test_a_damaged_file_is_kept_aside_and_the_rig_starts_tripped(path, content):
     path.write_bytes(content)
     saved, _ = StateFile(path, make_rig(shipped("water-heater", start="auto"))).restore()
     bench = Bench(saved=saved)
-    (kept,) = path.parent.iterdir()
+    (kept,) = path.parent.glob("*.damaged-*")
     assert (bench.step().mode, kept.read_bytes()) == ("tripped", content)
     assert str(kept) in bench.state["trips"][0]["message"]
 
@@ -152,3 +155,73 @@ def test_a_full_disk_spends_the_reserve_and_a_failed_write_keeps_the_old_state(p
     with pytest.raises(ZeroDivisionError):
         file.write(bench.core.saved())
     assert [trip["cause"] for trip in file.restore().saved["trips"]] == ["stop"]
+
+
+def warm(**changes):
+    bench = Bench(controller="pid", **changes)
+    bench.run(400)
+    return bench, bench.sample.outputs["heater"]
+
+
+def test_in_manual_the_outputs_that_nobody_typed_return_too(path):
+    bench, heater = warm()
+    bench.send("mode", mode="manual")
+    again, notes = restart(path, bench, start="resume", controller="pid")
+    assert (again.sample.mode, again.sample.outputs["heater"], notes) == ("manual", heater, [])
+
+
+@pytest.mark.parametrize("mode", ["manual", "auto"])
+def test_a_saved_output_beyond_new_limits_gives_safe_and_says_so(path, mode):
+    bench, _ = warm()
+    bench.send("mode", mode=mode)
+    StateFile(path, bench.rig).write(bench.core.saved())
+    data = shipped("water-heater", start="resume", actuators={"heater": {"limits": [0, 4]}})
+    saved, (note,) = StateFile(path, make_rig(data)).restore()
+    assert saved["outputs"] == {} and "heater, 5.23" in note and "safe value" in note
+
+
+@pytest.mark.parametrize("controller", ["pid", "inverse", "inverse-pid", "common-pi"])
+@pytest.mark.parametrize(("outage", "resumes"), [(5, True), (3600, False), (-3600, False)])
+def test_after_a_short_outage_auto_starts_from_the_saved_output(path, controller, outage, resumes):
+    bench = Bench(controller=controller, start="resume")
+    heater = bench.run(1500)[-1].outputs["heater"]
+    file = StateFile(path, bench.rig)
+    file.write(bench.core.saved())
+    os.utime(path, (time.time() - outage,) * 2)
+    saved = file.restore().saved
+    assert bool(saved["outputs"]) == resumes
+    bench.core, bench.tick = Core(bench.rig, saved), -1
+    samples = bench.run(100)
+    if resumes:
+        assert samples[0].outputs["heater"] == pytest.approx(heater, abs=0.02)
+        assert min(sample.values["temperature"] for sample in samples) > 29.95
+
+
+def test_a_resumed_output_keeps_to_the_rate_and_is_not_taken_up_twice():
+    data = shipped("water-heater", controller="pid", actuators={"heater": {"rate": 2.0}})
+    bench = Bench(data, saved={"mode": "auto", "outputs": {"heater": 5.0}})
+    assert bench.step().outputs["heater"] == 2
+    waiting = Bench(data, saved={"mode": "manual", "outputs": {"heater": 5.0}})
+    waiting.send("mode", mode="off", readings={"temperature": math.nan})
+    waiting.send("mode", mode="manual")
+    assert waiting.step().outputs["heater"] == 0
+
+
+def test_a_damaged_state_still_trips_after_a_start_that_failed(path):
+    path.parent.mkdir()
+    path.write_text("{")
+    rig = make_rig(shipped("water-heater", start="auto"))
+    StateFile(path, rig).restore()
+    assert Bench(saved=StateFile(path, rig).restore().saved).causes == ["state"]
+
+
+def test_a_damaged_state_stays_in_place_until_its_trip_is_on_disk(path, monkeypatch):
+    path.parent.mkdir()
+    path.write_text("{")
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(state, "write_atomically", full)
+    saved, _ = StateFile(path, make_rig(shipped("water-heater", start="auto"))).restore()
+    assert (saved["trips"][0]["cause"], path.read_text()) == ("state", "{")

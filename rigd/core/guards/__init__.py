@@ -1,0 +1,150 @@
+"""All that can trip a rig or raise an alarm from what it reads: a file for each kind."""
+
+import math
+from collections.abc import Container, Iterator, Mapping
+
+from drivers.channel import Bad, Reading, missing
+from rigd.control.base import Controller, Now
+from rigd.core.guards.finding import EPSILON, Finding
+from rigd.core.guards.interlocks import Interlocks
+from rigd.core.guards.mismatch import mismatch_watches
+from rigd.core.guards.movement import Movement
+from rigd.core.guards.outages import Outages
+from rigd.core.guards.runaway import RunawayWatch, runaway_watches
+from rigd.core.guards.timing import Timing
+from rigd.files.rig import Rig
+
+__all__ = ["EPSILON", "Finding", "Guards"]
+
+_ABSENT = missing("no reading")
+
+
+class Guards:
+    """`observe` each sample; then ask what is wrong."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._valid = {n: tuple(s.valid or (-1e300, 1e300)) for n, s in rig.sensors.items()}
+        self._reads = Outages({n: s.stale_after for n, s in rig.sensors.items()}, rig.period)
+        self._writes = Outages({n: a.stale_after for n, a in rig.actuators.items()}, rig.period)
+        self.interlocks = Interlocks(rig)
+        self._movement, self._timing = Movement(rig), Timing(rig.trips)
+        self._mismatches = mismatch_watches(rig)
+        self._unexplained: list[Finding] = []
+        self._runaways: list[RunawayWatch] = []
+        self._loops: dict[str, list[str]] = {}
+        self.t = 0.0
+        #: The good readings of this sample.
+        self.values: dict[str, float] = {}
+        self.bad: dict[str, Bad] = {}
+
+    def observe(
+        self, t: float, readings: Mapping[str, Reading], missed: int, applied: Mapping[str, float]
+    ) -> None:
+        """`applied` are the outputs that have held since the last sample."""
+        self.t = t
+        values, bad = {}, {}
+        for name, (low, high) in self._valid.items():
+            reading = readings.get(name, _ABSENT)
+            if isinstance(reading, Bad):
+                bad[name] = reading
+            elif low <= reading <= high:
+                values[name] = float(reading)
+            elif math.isfinite(reading):
+                detail = f"reads {reading:g}, outside its valid range of {low:g} to {high:g}"
+                bad[name] = Bad("out-of-range", detail)
+            else:
+                bad[name] = Bad("not-finite", f"reads {reading}")
+        self.values, self.bad = values, bad
+        if bad or self._reads.recent:
+            self._reads.update(t, {name: reading.detail for name, reading in bad.items()})
+        self.interlocks.observe(t, values)
+        if self._movement.watched:
+            self._movement.observe(t, values)
+        if missed:
+            self._timing.missed(t, missed)
+        self._unexplained = []
+        for watch in self._mismatches:
+            if watch.observe(t, values, applied) and watch.trips and watch.finding:
+                self._unexplained.append(watch.finding)
+
+    def written(self, failures: Mapping[str, str]) -> None:
+        if failures or self._writes.recent:
+            self._writes.update(self.t, failures)
+
+    def heartbeat(self) -> None:
+        self._timing.heartbeat(self.t)
+
+    def energised(self) -> None:
+        """The rig leaves `off`: time at rest counts for nothing."""
+        self._timing.energised(self.t)
+        self._movement.energised(self.t)
+        self._reads.forgive()
+        self._writes.forgive()
+
+    def selected(self, controller: Controller | None) -> None:
+        """Watch this controller's loops for a runaway."""
+        loops: dict[str, list[str]] = {}
+        for sensor, actuators in controller.loops() if controller else ():
+            loops[sensor] = sorted({*loops.get(sensor, ()), *actuators})
+        if loops != self._loops:
+            self._loops, self._runaways = loops, runaway_watches(self._rig, loops)
+
+    def runaways(
+        self, setpoints: Mapping[str, float], applied: Mapping[str, float], auto: bool
+    ) -> list[Finding]:
+        """Call in every sample and mode: what came before full output is evidence too."""
+        if not self._runaways:
+            return []
+        now = Now(self.values, setpoints, applied)
+        return [found for watch in self._runaways if (found := watch.check(self.t, now, auto))]
+
+    @property
+    def calm(self) -> bool:
+        if self._reads.recent or self._writes.recent or self.interlocks.violated:
+            return False
+        return not [watch for watch in self._mismatches if watch.finding]
+
+    def alarms(self) -> dict[str, str]:
+        return dict([
+            *(_sensor(*each) for each in self._reads.alarming().items()),
+            *(_actuator(*each) for each in self._writes.alarming().items()),
+            *self.interlocks.alarms(),
+            *(watch.finding for watch in self._mismatches if watch.finding),
+        ])  # fmt: skip
+
+    def obstacles(self, needed: Container[str]) -> list[str]:
+        """Why the rig may not be energised or reset now."""
+        return [
+            *self.interlocks.obstacles(),
+            *(_sensor(name, bad.detail)[1] for name, bad in self.bad.items() if name in needed),
+            *(_actuator(*each)[1] for each in self._writes.failing().items()),
+        ]
+
+    def failed_io(self, needed: Container[str]) -> Iterator[Finding]:
+        for name, why in self._reads.lost():
+            if name in needed:
+                yield _sensor(name, f"{why}; check the probe, its wiring and its module")
+        for name, why in self._writes.lost():
+            yield _actuator(name, f"{why}; it may still be on, so check it and its module")
+
+    def trips(self, needed: Container[str]) -> list[Finding]:
+        """Why an energised rig must trip now."""
+        found = []
+        if self.interlocks.violated:
+            found += self.interlocks.trips()
+        if self.bad or self._writes.recent:
+            found += self.failed_io(needed)
+        if self._movement.watched:
+            found += self._movement.trips(self.t, self.values)
+        if self._timing.enabled:
+            found += self._timing.trips(self.t)
+        return found + self._unexplained
+
+
+def _sensor(name: str, why: str) -> Finding:
+    return f"sensor.{name}", f"sensor {name} is bad: {why}"
+
+
+def _actuator(name: str, why: str) -> Finding:
+    return f"actuator.{name}", f"writing {name} fails: {why}"

@@ -1,0 +1,164 @@
+"""What the model, and plants that are somewhat like it, make of one sensor."""
+
+import math
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+from rigd.control.base import Context
+from simplant.analysis import linearise
+from simplant.lti import Block
+from simplant.transfer import Transfer
+
+_STEPS = 120
+
+
+class Input(NamedTuple):
+    """An actuator or a measured disturbance that moves the sensor."""
+
+    name: str
+    position: int
+    path: Transfer
+    nominal: float
+    #: An actuator's range; 0 for a disturbance.
+    span: float
+
+    @property
+    def sign(self) -> float:
+        return math.copysign(1.0, self.path.gain)
+
+
+class Expectation:
+    """Raises `ValueError` unless the sensor is an output that settles, or integrates once.
+
+    A `push` is where the reading would settle under some inputs; for an integrator, its rate.
+    """
+
+    def __init__(self, context: Context, sensor: str) -> None:
+        self._model = model = context.need_model()
+        self._output, point = context.position(sensor), context.operating_point()
+        self.linear = model.transfer(0, self._output) is not None
+        self.inputs: list[Input] = []
+        for position, name in enumerate(model.inputs):
+            low, high = context.limits.get(name, (0.0, 0.0))
+            if name in context.limits or name in context.sensors:
+                path = linearise(model, point, position, self._output)
+                if path.gain:
+                    nominal = model.nominal[position]
+                    self.inputs.append(Input(name, position, path, nominal, high - low))
+        paths = [each.path for each in self.inputs]
+        self.integrates = any(path.integrators for path in paths)
+        #: How far all actuators together move the push.
+        self.reach = sum(abs(each.path.gain) * each.span for each in self.inputs)
+        if not 0 < self.reach < math.inf or not all(
+            path.stable and path.integrators in (0, 1) for path in paths
+        ):
+            raise ValueError("no actuator moves it, or it is unstable")
+        #: Whether it integrates one input and merely follows another.
+        self.mixed = len({path.integrators for path in paths}) > 1
+        if self.integrates:
+            self.inputs = [each for each in self.inputs if each.path.integrators]
+        self.follows_at_once = self._output in model.feedthrough
+        #: The lag that all paths have in common, at the least; 0 if one has none.
+        self.lag = 0.0 if self.integrates else min(map(_slowest_lag, paths))
+        #: The push with every input at its nominal value.
+        self.base = self._settled([each.nominal for each in self.inputs], point.x)[0]
+        self._usual = point.x
+
+    def read(self, sensors: Mapping[str, float], outputs: Mapping[str, float]) -> list[float]:
+        """The inputs' values. Raises `KeyError` if a disturbance's sensor is bad."""
+        return [outputs[each.name] if each.span else sensors[each.name] for each in self.inputs]
+
+    def _settled(
+        self, u: Sequence[float], near: Sequence[float]
+    ) -> tuple[float, list[float], list[float]]:
+        """The push, with the state and the taps that give it."""
+        model, output, inputs = self._model, self._output, self._model.nominal.copy()
+        for each, value in zip(self.inputs, u, strict=True):
+            inputs[each.position] = value
+        v = model.tapped(inputs)
+        x = model.steady(v, {output: model.output(near, v)[output]})
+        push = model.rate(x, v, output) if self.integrates else model.output(x, v)[output]
+        return push, x, v
+
+    def push(self, u: Sequence[float]) -> float:
+        if not self.linear:
+            return self._settled(u, self._usual)[0]
+        push = self.base
+        for each, value in zip(self.inputs, u, strict=True):
+            push += each.path.gain * (value - each.nominal)
+        return push
+
+    def heading(self, u: Sequence[float], y: float, toward: float) -> tuple[float, float]:
+        """The push that a reading of `y` moves to, and one over the lag with which it does.
+
+        In doubt, it is the push that gets least far `toward` +1 or -1.
+        """
+        if self.linear or not self.lag or self._output not in self._model.states:
+            return self.push(u), 1 / self.lag if self.lag else 0.0
+        push, x, v = self._settled(u, self._usual)
+        rate = self._model.rate(self._model.place(x, {self._output: y}), v, self._output)
+        if abs(push - y) > 0.01 * self.reach and rate * (push - y) >= 0:
+            return push, rate / (push - y)
+        # Too near to tell; or under a load that leaves the model no steady state.
+        return toward * min(toward * push, toward * (y + rate * self.lag)), 1 / self.lag
+
+    def worst(
+        self,
+        u: Sequence[float],
+        toward: float,
+        gains: tuple[float, float],
+        load: float,
+        unloaded: Container[str] = (),
+    ) -> list[float]:
+        """The inputs with which the model does what the worst of a family of plants does with `u`.
+
+        That plant gets least far `toward` +1 or -1. The family's gains lie between these two
+        multiples of the model's, and each actuator has a load of up to this share of its range.
+        """
+        found = []
+        for each, value in zip(self.inputs, u, strict=True):
+            helps = toward * each.sign
+            change = value - each.nominal
+            if each.name not in unloaded:
+                change -= helps * load * each.span
+            if each.span or self.linear:  # In a physical model, a disturbance's law is known.
+                change *= gains[change * helps < 0]
+            found.append(each.nominal + change)
+        return found
+
+
+def _slowest_lag(path: Transfer) -> float:
+    """Repeated roots come out a little complex; truly complex ones are no lag."""
+    path = path.runnable()
+    real = [lag.real for lag in path.lags if abs(lag.imag) < 0.2 * lag.real]
+    return max(real, default=0.0) if path.relative_order > 0 else 0.0
+
+
+class Remainder(NamedTuple):
+    """A path without its delay, its integrator and the common lag."""
+
+    #: Roughly how long it takes to answer.
+    time: float
+    #: How far it moves backwards in all, as a share of a step: overshoot and inverse response.
+    backwards: float
+
+
+def remainder(path: Transfer, lag: float) -> Remainder:
+    path = path.runnable()
+    if not path.lags:
+        return Remainder(0.0, 0.0)
+    if not path.leads and all(each.imag == 0 for each in path.lags):
+        return Remainder(max(path.residence - lag, 0.0), 0.0)
+    rest = replace(path, gain=1.0, delay=0.0, integrators=0)
+    step = 8 * rest.time_scale / _STEPS
+    if lag:
+        rest = replace(rest, leads=(*rest.leads, lag))
+    if rest.relative_order < 0:
+        raise ValueError("it has no lag")
+    block = Block(rest, step)
+    response = [0.0, *(block.filter(1.0) for _ in range(_STEPS))]
+    backwards = sum(max(a - b, 0.0) for a, b in pairwise(response))
+    outside = [index for index, value in enumerate(response) if abs(1 - value) > 0.05]
+    return Remainder(max(outside) * step / 2, backwards)

@@ -1,0 +1,54 @@
+"""Thresholds on readings."""
+
+from collections.abc import Iterator, Mapping
+
+from rigd.core.guards.finding import EPSILON, Finding
+from rigd.files.rig import Rig
+
+
+class Interlocks:
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self._all = rig, list(rig.interlocks.items())
+        #: The sensors of those that trip.
+        self.needed = {i.sensor for i in rig.interlocks.values() if i.action == "trip"}
+        #: By name: since when, and the message.
+        self.violated: dict[str, tuple[float, str]] = {}
+        self._t = 0.0
+
+    def observe(self, t: float, values: Mapping[str, float]) -> None:
+        self._t = t
+        for name, interlock in self._all:
+            # A bad reading is no evidence that the danger has passed.
+            if (value := values.get(interlock.sensor)) is None:
+                continue
+            if interlock.violated_by(value):
+                since = self.violated[name][0] if name in self.violated else t
+                self.violated[name] = since, self._violation(name, value)
+            elif self.violated:
+                self.violated.pop(name, None)
+
+    def _violation(self, name: str, value: float) -> str:
+        interlock = self._rig.interlocks[name]
+        high = interlock.above is not None and value > interlock.above
+        limit = f"above {interlock.above:g}" if high else f"below {interlock.below:g}"
+        reading = f"{value:.6g} {self._rig.sensors[interlock.sensor].unit}".strip()
+        return f"interlock {name}: {interlock.sensor} is {reading}, {limit}"
+
+    def _trips(self, name: str) -> bool:
+        return self._rig.interlocks[name].action == "trip"
+
+    def _lasted(self, name: str) -> bool:
+        return self._t - self.violated[name][0] >= self._rig.interlocks[name].duration - EPSILON
+
+    def alarms(self) -> Iterator[Finding]:
+        for name, (_, message) in self.violated.items():
+            if self._trips(name) or self._lasted(name):
+                yield f"interlock.{name}", message
+
+    def obstacles(self) -> Iterator[str]:
+        return (message for name, (_, message) in self.violated.items() if self._trips(name))
+
+    def trips(self) -> Iterator[Finding]:
+        for name, (_, message) in self.violated.items():
+            if self._trips(name) and self._lasted(name):
+                yield f"interlock.{name}", f"{message}; find the cause before you reset"

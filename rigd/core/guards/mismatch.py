@@ -1,0 +1,190 @@
+"""Ask at each sample whether any plausible plant explains a sensor's readings.
+
+Plausible are the plants with a gain and lags within a factor of the model's, a delay of up to that
+factor times the model's, and a bounded load on each actuator. The watch keeps the band in which the
+true value of all of them lies:
+
+1. Each input has a range: all that it has been for as long as the slowest plant may still feel it.
+2. The ends of those ranges, with the extreme gains and loads, give the lowest and highest push.
+3. Each edge of the band moves toward its push, outward at the shortest lag and inward at the longest.
+4. The band is cut down to the reading, give or take its noise. If nothing is left, no plant fits.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+
+from rigd.core.guards.expectation import Expectation, remainder
+from rigd.core.guards.finding import Finding
+from rigd.core.guards.noise import Noise
+from rigd.files.rig import Rig
+from rigd.files.sections import Mismatch
+
+#: A reading may be off by this many deviations of its noise, and this share of the plant's reach.
+_DEVIATIONS, _SLACK = 5.0, 0.005
+#: So many readings in a row must be outside the band. A spike is no fault.
+_IN_A_ROW = 3
+#: Every probe and valve has some lag that no model names: this share of the plant's.
+_UNMODELLED = 0.02
+_PARTS = 8
+#: Inputs are rounded outward to this share of their reach, so that pushes can be remembered.
+_GRAIN, _MOST_REMEMBERED = 0.01, 2000
+
+
+class _Range:
+    """The lowest and highest that an input has been within `hold`. Older ends fade with `fade`."""
+
+    def __init__(self, hold: float, fade: float, low: float, high: float) -> None:
+        self.low, self.high = low, high
+        self._part, self._fading = hold / _PARTS, math.exp(-hold / _PARTS / fade)
+        self._parts = deque([(low, high)] * _PARTS, _PARTS)
+        self._low, self._high, self._age = low, high, 0.0
+
+    def add(self, value: float, elapsed: float) -> None:
+        if value < self._low:
+            self._low = value
+        if value > self._high:
+            self._high = value
+        self._age += elapsed
+        if self._age >= self._part:
+            passed = min(int(self._age / self._part), _PARTS)
+            self._parts.extend([(self._low, self._high)] * passed)
+            lows, highs = zip(*self._parts, strict=True)
+            low, high, fading = min(lows), max(highs), self._fading**passed
+            self.low = low - max(low - self.low, 0.0) * fading
+            self.high = high + max(self.high - high, 0.0) * fading
+            self._low, self._high, self._age = value, value, self._age % self._part
+        elif value < self.low:
+            self.low = value
+        elif value > self.high:
+            self.high = value
+
+
+class MismatchWatch:
+    """Raises `ValueError` if the model has too little to say of the sensor."""
+
+    def __init__(self, rig: Rig, sensor: str, setting: Mismatch) -> None:
+        self._model = model = Expectation(rig.context, sensor)
+        if model.mixed or (model.follows_at_once and not model.linear):
+            raise ValueError("the model gives no band")
+        self._rig, self._sensor, self._setting = rig, sensor, setting
+        self.trips = setting.action == "trip"
+        self._load = setting.load / 100
+        rests = [remainder(each.path, model.lag) for each in model.inputs]
+        self._backwards = max(rest.backwards for rest in rests)
+        least = max(rig.period, _UNMODELLED * model.lag)
+        self._fades = [setting.factor * (rest.time + least) for rest in rests]
+        #: Whether the state has more to it than the reading, whose pace then holds for all of it.
+        self._hidden = not model.linear and any(rest.time > least for rest in rests)
+        slowest = max(max(each.path.time_scale for each in model.inputs), 10 * rig.period)
+        self._stays = 2 * slowest
+        self._reach = model.reach * (slowest if model.integrates else 1.0)
+        self._grains = [_GRAIN * model.reach / abs(each.path.gain) for each in model.inputs]
+        self._noise = Noise(0.03 * self._reach)
+        self._known: dict[tuple[float, ...], tuple[float, float]] = {}
+        self._ranges: list[_Range] = []
+        self._low, self._high = -math.inf, math.inf
+        self._t, self._slowed, self._outside = 0.0, 1.0, 0
+        self._y = model.base
+        #: What was last seen, and when; None once the plant has made sense for a while.
+        self.finding: Finding | None = None
+        self._seen_at = 0.0
+
+    def observe(self, t: float, values: Mapping[str, float], applied: Mapping[str, float]) -> bool:
+        """`applied` has held since the last call. Returns whether no plant fits."""
+        elapsed, self._t = t - self._t, t
+        if self.finding and t - self._seen_at > self._stays:
+            self.finding = None
+        try:
+            self._widen(self._model.read(values, applied), elapsed)
+        except (KeyError, ValueError, ArithmeticError):  # A disturbance is unknown, or absurd.
+            self._low, self._high = -math.inf, math.inf
+        if (y := values.get(self._sensor)) is None:
+            return False
+        noise = self._noise
+        noise.add(y)
+        margin = _DEVIATIONS * max(noise.deviation, self._setting.noise) + _SLACK * self._reach
+        margin += noise.resolution
+        if noise.known and not (self._low <= y + margin and y - margin <= self._high):
+            self._outside += 1
+            if self._outside < _IN_A_ROW:
+                return False
+            self.finding, self._seen_at = self._describe(y, margin), t
+        if self._outside >= _IN_A_ROW or not noise.known:
+            self._low, self._high = -math.inf, math.inf
+        unexplained, self._outside, self._y = self._outside >= _IN_A_ROW, 0, y
+        self._low, self._high = max(self._low, y - margin), min(self._high, y + margin)
+        return unexplained
+
+    def _widen(self, u: list[float], elapsed: float) -> None:
+        if not self._ranges:
+            self._ranges = self._first_ranges(u)
+        for held, value in zip(self._ranges, u, strict=True):
+            held.add(value, elapsed * self._slowed)
+        if self._low == -math.inf:
+            return
+        (low, sinking), (high, rising) = self._push(1), self._push(-1)
+        if self._backwards:
+            low, high = low - self._backwards * (high - low), high + self._backwards * (high - low)
+        if self._model.integrates:  # A level also stands still at the top and at the bottom.
+            self._low += min(low, 0.0) * elapsed
+            self._high += max(high, 0.0) * elapsed
+        elif not self._model.lag:
+            self._low, self._high = low, high
+        else:
+            factor = self._setting.factor
+            down = sinking * elapsed * (factor if low < self._low else 1 / factor)
+            up = rising * elapsed * (factor if high > self._high else 1 / factor)
+            self._low += (self._low - low) * math.expm1(-down)
+            self._high += (self._high - high) * math.expm1(-up)
+            if self._hidden:
+                self._slowed = min(min(sinking, rising) * self._model.lag, 1.0)
+
+    def _first_ranges(self, u: list[float]) -> list[_Range]:
+        """Before rigd started, an actuator may have been anywhere."""
+        ranges = []
+        for each, value, fade in zip(self._model.inputs, u, self._fades, strict=True):
+            low, high = self._rig.context.limits.get(each.name, (value, value))
+            hold = self._setting.factor * each.path.delay + fade
+            ranges.append(_Range(hold, fade, min(low, value), max(high, value)))
+        return ranges
+
+    def _push(self, toward: int) -> tuple[float, float]:
+        """The push that gets least far `toward` +1 or -1, and the pace of getting there."""
+        model, grains = self._model, self._grains
+        counts = [
+            held.low // grain if toward * each.path.gain > 0 else -(-held.high // grain)
+            for each, held, grain in zip(model.inputs, self._ranges, grains, strict=True)
+        ]
+        level = 0 if model.linear else round(self._y / (_GRAIN * model.reach))
+        key = (toward, level, *counts)
+        if (known := self._known.get(key)) is None:
+            if len(self._known) > _MOST_REMEMBERED:
+                self._known.clear()
+            factor = self._setting.factor
+            u = [count * grain for count, grain in zip(counts, grains, strict=True)]
+            u = model.worst(u, toward, (1 / factor, factor), self._load)
+            known = self._known[key] = model.heading(u, level * _GRAIN * model.reach, toward)
+        return known
+
+    def _describe(self, y: float, margin: float) -> Finding:
+        name, unit = self._sensor, self._rig.sensors[self._sensor].unit
+        side, edge = (
+            ("least", self._low - margin) if y < self._low else ("most", self._high + margin)
+        )
+        return f"mismatch.{name}", (
+            f"{name} reads {f'{y:.4g} {unit}'.strip()}, where any plant like the model reads at "
+            f"{side} {edge:.4g}. Check that the probe is in place, and that no relay or valve is "
+            f"stuck. If all is well, mend the [model] or widen `mismatch` in [sensors.{name}]"
+        )
+
+
+def mismatch_watches(rig: Rig) -> list[MismatchWatch]:
+    watches = []
+    for name, sensor in rig.sensors.items():
+        if rig.model and name in rig.model.outputs and (setting := sensor.mismatch_setting):
+            try:
+                watches.append(MismatchWatch(rig, name, setting))
+            except (ValueError, ArithmeticError):
+                continue
+    return watches
