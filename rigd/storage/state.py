@@ -218,7 +218,7 @@ class StateFile:
 
     def _fresh(self) -> dict[str, Any]:
         items = {"format": FORMAT, **self._from_file, "rig_file": self._from_file}
-        idle = {"mode": "off", "outputs": {}, "trips": [], "interrupted": None}
+        idle: dict[str, Any] = {"mode": "off", "outputs": {}, "trips": [], "interrupted": None}
         return items | idle | {"revision": 0, "history": []}
 
     def latch(self, cause: str, message: str) -> None:

@@ -47,7 +47,7 @@ def test_a_welded_relay_is_seen_within_two_minutes(mode, noise):
         ("water-heater", {"fault": {"temperature": 20.0}}),
         ("water-heater", {"plant": {"gain": 0}}),
         ("pressure-tank", {"fault": {"pressure": 101.0}}),
-        ("pressure-tank", {"plant": {"kv_inlet": 0}}),
+        ("pressure-tank", {"plant": {"kv_outlet": 2e-4}}),
         (level(), {"fault": {"y": 20.0}}),
     ],
 )
@@ -91,7 +91,7 @@ def test_a_long_outage_of_the_sensor_raises_none():
 
 
 def test_a_wrong_setting_names_the_choices():
-    with pytest.raises(FileError, match="sensors.y.mismatch: .*'alarm', 'trip' or 'off'"):
+    with pytest.raises(FileError, match=r"sensors.y.mismatch: .*'alarm', 'trip' or 'off'"):
         make_rig(watched("stop"))
 
 

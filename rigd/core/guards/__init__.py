@@ -130,7 +130,7 @@ class Guards:
 
     def trips(self, needed: Container[str]) -> list[Finding]:
         """Why an energised rig must trip now."""
-        found = []
+        found: list[Finding] = []
         if self.interlocks.violated:
             found += self.interlocks.trips()
         if self.bad or self._writes.recent:

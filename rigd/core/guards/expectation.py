@@ -12,6 +12,8 @@ from simplant.lti import Block
 from simplant.transfer import Transfer
 
 _STEPS = 120
+#: A push this many times the plant's reach away comes from inputs at which the model fails.
+_ABSURD = 100
 
 
 class Input(NamedTuple):
@@ -65,6 +67,15 @@ class Expectation:
         #: The push with every input at its nominal value.
         self.base = self._settled([each.nominal for each in self.inputs], point.x)[0]
         self._usual = point.x
+        if not self.linear:  # A slope at one point may promise more than the whole range gives.
+            ends = [self.push(self._at_limits(context, toward)) for toward in (-1, 1)]
+            self.reach = min(self.reach, abs(ends[1] - ends[0]) or self.reach)
+
+    def _at_limits(self, context: Context, toward: int) -> list[float]:
+        return [
+            context.limits[each.name][toward * each.sign > 0] if each.span else each.nominal
+            for each in self.inputs
+        ]
 
     def read(self, sensors: Mapping[str, float], outputs: Mapping[str, float]) -> list[float]:
         """The inputs' values. Raises `KeyError` if a disturbance's sensor is bad."""
@@ -98,6 +109,8 @@ class Expectation:
         if self.linear or not self.lag or self._output not in self._model.states:
             return self.push(u), 1 / self.lag if self.lag else 0.0
         push, x, v = self._settled(u, self._usual)
+        if not abs(push - y) < _ABSURD * self.reach:
+            return y - toward * _ABSURD * self.reach, 1 / self.lag
         rate = self._model.rate(self._model.place(x, {self._output: y}), v, self._output)
         if abs(push - y) > 0.01 * self.reach and rate * (push - y) >= 0:
             return push, rate / (push - y)

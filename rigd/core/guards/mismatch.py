@@ -6,7 +6,7 @@ true value of all of them lies:
 
 1. Each input has a range: all that it has been for as long as the slowest plant may still feel it.
 2. The ends of those ranges, with the extreme gains and loads, give the lowest and highest push.
-3. Each edge of the band moves toward its push, outward at the shortest lag and inward at the longest.
+3. Each edge of the band moves toward its push: outward fast, and inward slowly.
 4. The band is cut down to the reading, give or take its noise. If nothing is left, no plant fits.
 """
 

@@ -7,7 +7,7 @@ from rigd.core.guards.finding import EPSILON
 
 #: Failures must outnumber successes by this many samples, however short `stale_after` is.
 _LEAST_EXCESS = 10
-#: An alarm stays for this many good samples. If the channel fails again soon, for ten times as many.
+#: An alarm stays for this many good samples. If the channel fails again soon, for longer.
 _STAYS, _SOON = 10, 100
 
 

@@ -1,6 +1,6 @@
 """When a reading has failed to answer an actuator at full output.
 
-Saturation alone is no fault: the set-point may be out of reach, and the plant weaker than its model.
+Saturation alone is no fault: the set-point may be out of reach, or the plant weaker than its model.
 But a weak plant's reading still answers changes of the output, and settles as a lag does. So once
 an actuator has pushed toward the set-point at full output for longer than the slowest plausible
 plant takes to answer, any of these is a runaway:
