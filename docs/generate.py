@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from typer.main import get_command
 
 from drivers import DRIVERS
-from drivers.modbus.params import Poke, WatchdogParams
+from drivers.modbus.params import Poke, SetUp, WatchdogParams
 from rigd.cli import make_app
 from rigd.control.registry import CONTROLLERS
 from rigd.core.commands import COMMANDS, Command, Segment
@@ -81,6 +81,7 @@ def rig_file() -> Iterator[str]:
         "Top level": sections.Top,
         "`[mqtt]`": sections.Mqtt,
         "`[devices.NAME]`": modbus.Params,
+        "Each of a device's `on_connect`": SetUp,
         "A device's `watchdog`": WatchdogParams,
         "Each of its `setup` and `stop`": Poke,
         "`[sensors.NAME]`": sections.Sensor,

@@ -37,6 +37,18 @@ class Probed(NamedTuple):
     unscaled: float | None = None
 
 
+class Need(NamedTuple):
+    """A key that a device's section should have."""
+
+    key: str
+    value: object
+    why: str
+
+
+class Refusal(str):
+    """Why a write failed, if the device itself said no: silence and reopening will not help."""
+
+
 class Driver(ABC):
     """One device. No method blocks the event loop, and a failure is a result, not an exception.
 
@@ -49,7 +61,7 @@ class Driver(ABC):
 
     def __init__(self, device: Device, shared: dict[object, Any]) -> None:
         """`shared` is common to all drivers in the process, for devices on one bus."""
-        self.device = device
+        self.device, self.__shared = device, shared
         #: Reasons to trip the rig. The caller takes them out.
         self.faults: list[str] = []
 
@@ -61,6 +73,11 @@ class Driver(ABC):
     @classmethod
     def claims(cls, device: Device) -> Iterator[tuple[str, str]]:
         """(key in the rig file, place on the hardware) for all that only one writer may have."""
+        return iter(())
+
+    @classmethod
+    def device_files(cls, device: Device) -> Iterator[str]:
+        """What it opens under /dev, so that `rigd install` can let the service do so."""
         return iter(())
 
     async def open(self) -> None:  # noqa: B027
@@ -83,6 +100,22 @@ class Driver(ABC):
     async def probe(self) -> dict[str, Probed]:
         """Like `read`, with more detail, and sure to write nothing."""
         return {name: Probed(reading) for name, reading in (await self.read()).items()}
+
+    @classmethod
+    async def needs(cls, device: Device) -> list[Need]:
+        """Try the device's habits, reading only. No driver has it open."""
+        return []
+
+    async def renew(self) -> "Driver":
+        """Called while safe values go unconfirmed. Returns the driver to go on with, opened."""
+        await self.close()
+        try:
+            fresh = type(self)(self.device, self.__shared)
+        except Exception:  # The old one is then the best that there is.
+            fresh = self
+        fresh.faults = self.faults
+        await fresh.open()
+        return fresh
 
     async def close(self) -> None:  # noqa: B027
         """Disconnect."""

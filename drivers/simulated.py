@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 
 from drivers.channel import Reading, missing
-from drivers.protocol import Device, DeviceParams, Driver
+from drivers.protocol import Device, DeviceParams, Driver, Refusal
 from simplant.plant import Plant
 
 _MOST_STEPS_AT_ONCE = 200
@@ -31,7 +31,8 @@ class SimulatedDriver(Driver):
         return {name: readings.get(name, _SILENT) for name in self.device.sensors}
 
     async def write(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
-        return self._plant.write(values)
+        failures = self._plant.write(values)
+        return {name: Refusal(why) for name, why in failures.items()} if failures else failures
 
 
 _SILENT = missing("simulated fault")

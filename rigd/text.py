@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from rigd.errors import FileError
 
 MOST_TOML_BYTES = 1_000_000
+#: What looks like one number with a comma in it.
+WITH_COMMA = re.compile(r"[+-]?[\d.]*,[\d.,]*\d", re.A)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,6 +33,17 @@ def decode(data: bytes) -> str:
             raise
         text = data.decode("cp1252")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def decimal_comma(text: str) -> float:
+    """41,5 as 41.5. Raises `ValueError` where the comma could also part thousands."""
+    if not re.fullmatch(r"[+-]?\d{0,30},\d+", text) or re.fullmatch(
+        r"[+-]?[1-9]\d{,2},\d{3}", text
+    ):
+        raise ValueError(
+            f"the comma in {text[:30]} is ambiguous; write a decimal point, and no comma"
+        )
+    return float(text.replace(",", "."))
 
 
 def read_text(path: Path, most_bytes: int) -> str:

@@ -24,10 +24,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _own_environment(monkeypatch, tmp_path_factory):
-    """No test reaches the user's broker or state."""
+    """No test reaches the user's broker, state or logind."""
     for name in [name for name in os.environ if name.startswith("RIGD_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("RIGD_STATE_DIR", str(tmp_path_factory.getbasetemp() / "default-state"))
+    no_bus = tmp_path_factory.getbasetemp() / "no-bus"
+    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", f"unix:path={no_bus}")
 
 
 @pytest.fixture

@@ -60,12 +60,14 @@ def words(data: bytes) -> list[int]:
     return [int.from_bytes(data[i : i + 2]) for i in range(0, len(data), 2)]
 
 
-def write_request(table: str, address: int, data: bytes, single: bool) -> Request:
+def write_request(
+    table: str, address: int, data: bytes, single: bool, check_echo: bool = True
+) -> Request:
     if table == "coil":
         payload = _write_payload(table, address, data, single)
     else:
         payload = _register_heading(address, len(data), single) + data
-    return Request(payload, payload[:5], 5, table)
+    return Request(payload, payload[: 5 if check_echo else 1], 5, table)
 
 
 @cache
@@ -101,6 +103,12 @@ class Block:
     @cached_property
     def read(self) -> Request:
         return read_request(self.table, self.address, self.count)
+
+    def parts(self, most: int) -> list[Request]:
+        """Reads of at most this many registers, which together make the block."""
+        end = self.address + self.count
+        starts = range(self.address, end, most)
+        return [read_request(self.table, start, min(most, end - start)) for start in starts]
 
     @cached_property
     def places(self) -> list[slice]:

@@ -3,51 +3,32 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
-from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU
-
-from drivers.modbus.blocks import Request
-from drivers.modbus.link import Link, connect, reason
-from drivers.modbus.rtu import next_frame
+from drivers.modbus.blocks import Request, read_request
+from drivers.modbus.connection import Connection
+from drivers.modbus.errors import (
+    BUSY,
+    GATEWAY_CODES,
+    MEANINGS,
+    BusError,
+    Doubt,
+    Interrupted,
+    Silence,
+)
+from drivers.modbus.framing import Frame, Framing, NotModbusTcp
+from drivers.modbus.link import Link
+from drivers.modbus.params import ModbusParams
 from drivers.modbus.unit import Ration, Unit
 from drivers.modbus.url import Endpoint
 
-ILLEGAL_FUNCTION, DEVICE_FAILURE = 1, 4
-_RETRY = 0.25
 #: A device that missed a reply waits this long for the others to ask first.
 _GRACE = 0.001
-#: TCP notices a pulled cable only after minutes, so a silent connection is opened anew.
-_DEAD_AFTER = 1.0
-_GATEWAY_CODES = (10, 11)
-_EXCEPTIONS = {
-    1: "illegal function; see the `table` and `write` keys",
-    2: "illegal address; addresses are zero-based",
-    3: "illegal value",
-    4: "device failure",
-    6: "device busy",
-    10: "the gateway has no path",
-    11: "the device behind the gateway is silent",
-}
+_MOST_TRIES = 5
 
-
-class BusError(Exception):
-    """A request was not answered as it should be. `code` is a Modbus exception's, or 0."""
-
-    def __init__(self, message: str, code: int = 0) -> None:
-        super().__init__(message)
-        self.code = code
-
-
-class Silence(BusError):
-    """No reply came, so a further request would likely cost a further timeout."""
-
-
-class _Doubt(BusError):
-    """A reply came, but it may be the late one of an older request."""
+Wanted = Callable[[], bool] | None
 
 
 class Priority(IntEnum):
@@ -63,7 +44,7 @@ class _Job:
     request: Request
     timeout: float
     priority: Priority
-    wanted: Callable[[], bool] | None
+    wanted: Wanted
     asked_at: float
     reply: asyncio.Future[bytes]
 
@@ -80,116 +61,124 @@ class Bus:
         #: The shortest period of the rigs on it.
         self.period = math.inf
         self._loop = asyncio.get_running_loop()
-        self._framer = (FramerRTU if endpoint.rtu else FramerSocket)(DecodePDU(False))
-        self._gap = endpoint.frame_gap
+        self._framing, self._numbered = Framing(endpoint.framing), endpoint.framing == "tcp"
+        self._connection = Connection(endpoint, self._received, self._link_changed)
+        self._told_of_echo = False
         self._units: dict[int, Unit] = {}
         self._ration = Ration()
         self._users: set[object] = set()
-        self._link: Link | None = None
-        self._closing: asyncio.Future[None] | None = None
-        self._why_down = "not connected yet"
-        self._down = asyncio.Event()
-        self._tried = asyncio.Event()
-        self._keeper: asyncio.Task[None] | None = None
         self._queue: list[_Job] = []
         self._active: _Job | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._buffer = b""
-        self._transaction = 0
         self._last_heard = 0.0
-        self._silent_since: float | None = None
 
-    def join(self, id: int, period: float) -> Unit:
+    def join(self, params: ModbusParams, period: float) -> Unit:
         self.period = min(self.period, period)
-        return self._units.setdefault(id, Unit(id))
+        self._connection.delay = max(self._connection.delay, params.connect_delay)
+        if params.echo:
+            self._framing.echoes = self._told_of_echo = True
+        unit = self._units.setdefault(params.unit_id, Unit(params.unit_id))
+        unit.pause = max(unit.pause, params.pause, self.endpoint.frame_gap)
+        return unit
 
     async def open(self, user: object) -> None:
         """Returns after the first try to connect."""
         self._users.add(user)
-        if not self._keeper:
-            self._tried.clear()
-            self._keeper = asyncio.create_task(self._stay_connected())
-        await self._tried.wait()
+        await self._connection.open()
 
     async def close(self, user: object) -> None:
         self._users.discard(user)
-        if not self._users and (keeper := self._keeper):
-            self._keeper = None
-            keeper.cancel()
-            self._drop("closed")
-            self._tried.set()
-            await asyncio.wait([keeper, self._closing or keeper])
+        if not self._users:
+            await self._connection.close()
 
-    async def _stay_connected(self) -> None:
-        while True:
-            if self._closing:
-                await asyncio.wait([self._closing])  # Until then, a serial port is still locked.
-            began = time.monotonic()
-            try:
-                self._down.clear()
-                self._link = await connect(self.endpoint, self._received, self._drop)
-            except OSError as error:
-                self._why_down = reason(error)
-                self._down.set()
-            if self._down.is_set():
-                self._drop(self._why_down)
-            self._tried.set()
-            await self._down.wait()
-            await asyncio.sleep(max(0.0, began + _RETRY - time.monotonic()))
+    def renew(self) -> None:
+        """Open the link anew, unless that would cost a device that does answer."""
+        if not self._active and all(unit.strikes for unit in self._units.values()):
+            self._connection.renew()
 
-    def _drop(self, why: str) -> None:
-        if self._link:
-            self._closing = self._link.close()
-        self._link, self._why_down, self._buffer, self._silent_since = None, why, b"", None
-        queue, self._queue = self._queue, []
-        if self._active:
-            self._give_up(self._active, self._not_connected())
-        self._cancel_timer()
-        for job in queue:
-            job.fail(self._not_connected())
-        for unit in self._units.values():
-            unit.lapses += 1
-        self._down.set()
+    def _link_changed(self) -> None:
+        connection, self._framing.buffer = self._connection, b""
+        if not connection.link:
+            if job := self._active:
+                self._give_up(job, self._not_connected(connection.returning))
+            if not connection.hangs_up:
+                if not (self._numbered or self._framing.echoes):
+                    self._framing.echoes = None  # It may be another adapter now.
+                for unit in self._units.values():
+                    unit.lapses += 1
+        self._send_next()
 
-    def _not_connected(self) -> BusError:
-        return Silence(f"no connection to {self.endpoint}: {self._why_down}")
+    def _not_connected(self, returning: bool = False) -> BusError:
+        kind = Interrupted if returning else Silence
+        return kind(f"no connection to {self.endpoint}: {self._connection.why_down}")
 
     def _silent(self, unit: Unit) -> BusError:
         return Silence(f"no valid reply from unit {unit.id} on {self.endpoint}")
 
-    def ask(
+    async def ask(
         self,
         unit: Unit,
         request: Request,
         timeout: float,
         priority: Priority,
-        wanted: Callable[[], bool] | None = None,
-    ) -> Awaitable[bytes]:
+        wanted: Wanted = None,
+    ) -> bytes:
         """The reply's payload, checked against the request. Raises `BusError`.
 
         The request is not sent if `wanted()` is false when its turn comes.
         """
-        ask = self._ask_rtu if self.endpoint.rtu else self._enqueue
-        return ask(unit, request, timeout, priority, wanted)
+        ask = self._enqueue if self._numbered else self._ask_unnumbered
+        tries, waited = 0, 0.0
+        while True:
+            try:
+                return await ask(unit, request, timeout, priority, wanted)
+            except BusError as error:
+                tries += 1
+                if tries == _MOST_TRIES or not (error.code == BUSY or type(error) is Interrupted):
+                    raise
+                if error.code == BUSY:
+                    wait = unit.busy(again=waited > 0, longest=timeout)
+                    if (waited := waited + wait) > 2 * timeout:
+                        raise
+                    await asyncio.sleep(wait)
 
-    async def _ask_rtu(
-        self,
-        unit: Unit,
-        request: Request,
-        timeout: float,
-        priority: Priority,
-        wanted: Callable[[], bool] | None,
+    async def _ask_unnumbered(
+        self, unit: Unit, request: Request, timeout: float, priority: Priority, wanted: Wanted
     ) -> bytes:
         # A write goes out at once; only its confirmation may have to wait.
         if request.reads:
             unit.ledger.shapes.add(request.begins)
             if unit.ledger.owed:
                 await self._settle(unit, request, timeout, priority)
-        try:
-            return await self._enqueue(unit, request, timeout, priority, wanted)
-        except _Doubt:
-            await self._settle(unit, request, timeout, priority)
-            return await self._enqueue(unit, request, timeout, priority, wanted)
+        for last in (False, False, True):
+            known = self._framing.echoes is not None
+            try:
+                reply = await self._enqueue(unit, request, timeout, priority, wanted)
+            except Doubt:
+                if last:
+                    raise
+                await self._settle(unit, request, timeout, priority)
+                continue
+            sure = reply != request.payload or (known and self._framing.echoes is not None)
+            if sure or not await self._echoes(unit, request, timeout):
+                return reply
+        raise self._silent(unit)
+
+    async def _echoes(self, unit: Unit, write: Request, timeout: float) -> bool:
+        """Whether what passed for the reply to `write` may have been the adapter's echo."""
+        read = read_request(write.table, int.from_bytes(write.payload[1:3]), 1)
+        framing = self._framing
+        for last in (False, True):
+            if framing.echoes is None:
+                try:
+                    await self._enqueue(unit, read, timeout, Priority.URGENT, None)
+                except BusError as error:
+                    # A device may ignore this read, but an adapter would not, twice.
+                    if last and isinstance(error, Silence) and self._connection.link:
+                        framing.passed_without_echo()
+        if framing.echoes is None:
+            raise self._silent(unit)
+        return framing.echoes
 
     async def _settle(self, unit: Unit, request: Request, timeout: float, first: Priority) -> None:
         """Send markers until no late reply can pass for the reply to `request`."""
@@ -197,22 +186,26 @@ class Bus:
             try:
                 await self._enqueue(unit, marker, timeout, first, None)
             except BusError as error:
-                if not (error.code or isinstance(error, _Doubt)):  # A refusal is a reply too.
+                if not (error.code or isinstance(error, Doubt)):  # A refusal is a reply too.
                     raise
 
     def _enqueue(
-        self,
-        unit: Unit,
-        request: Request,
-        timeout: float,
-        priority: Priority,
-        wanted: Callable[[], bool] | None,
+        self, unit: Unit, request: Request, timeout: float, priority: Priority, wanted: Wanted
     ) -> asyncio.Future[bytes]:
-        if not self._link:
+        link = self._connection.link
+        if not (link or self._connection.returning):
             raise self._not_connected()
         reply: asyncio.Future[bytes] = self._loop.create_future()
         job = _Job(unit, request, timeout, priority, wanted, time.monotonic(), reply)
-        if self._active or self._queue or self._gap or unit.strikes or (wanted and not wanted()):
+        rests = unit.pause or unit.caution or self._connection.free_at
+        if (
+            self._active
+            or self._queue
+            or rests
+            or unit.strikes
+            or not link
+            or (wanted and not wanted())
+        ):
             self._queue.append(job)
             if self._suspect(job):
                 # Time alone is no grace: this process may have been held up for all of it.
@@ -220,7 +213,7 @@ class Bus:
             else:
                 self._send_next()
         else:
-            self._send(job, self._link)
+            self._send(job, link)
         return reply
 
     def _cancel_timer(self) -> None:
@@ -233,7 +226,9 @@ class Bus:
 
     def _turn(self, job: _Job, now: float) -> tuple[float, float]:
         """A job's rank, and the time before which it is not sent."""
-        free = self._last_heard + self._gap
+        free = max(self._last_heard + job.unit.pause, self._connection.free_at)
+        if job.priority != Priority.NORMAL:
+            free = max(free, job.unit.heard_at + job.unit.caution)
         if not self._suspect(job):
             return job.priority, free
         if job.priority == Priority.URGENT:
@@ -246,9 +241,14 @@ class Bus:
         if self._active:
             return
         self._cancel_timer()
-        queue, now = self._queue, time.monotonic()
-        while queue and self._link:
-            job = queue[0] if len(queue) == 1 else min(queue, key=lambda j: self._turn(j, now)[0])
+        queue, now, link = self._queue, time.monotonic(), self._connection.link
+        if not link:
+            self._wait_for_link(now)
+        while queue and link:
+            job = queue[0]
+            if len(queue) > 1:
+                rested = [each for each in queue if each.unit.heard_at + each.unit.caution <= now]
+                job = min(rested or queue, key=lambda each: self._turn(each, now)[0])
             earliest = self._turn(job, now)[1]
             if now < earliest and not job.reply.done():
                 self._timer = self._loop.call_at(earliest, self._send_next)
@@ -265,15 +265,25 @@ class Bus:
             ):
                 job.fail(self._silent(job.unit))
             else:
-                self._send(job, self._link)
+                self._send(job, link)
                 return
+
+    def _wait_for_link(self, now: float) -> None:
+        """A job waits for a link that is about to return, but no longer than for a reply."""
+        connection, waiting, self._queue = self._connection, self._queue, []
+        for job in waiting:
+            left = job.asked_at + job.timeout - now
+            if connection.returning and left > 0 and connection.delay < job.timeout:
+                self._queue.append(job)
+            else:
+                job.fail(self._not_connected())
+        if self._queue:
+            first = min(job.asked_at + job.timeout for job in self._queue)
+            self._timer = self._loop.call_at(first, self._send_next)
 
     def _send(self, job: _Job, link: Link) -> None:
         self._active = job
-        if self.endpoint.rtu:
-            self._buffer = b""
-        self._transaction = self._framer.next_transaction_id(self._transaction)
-        link.send(self._framer.encode(job.request.payload, job.unit.id, self._transaction))
+        link.send(self._framing.encode(job.unit.id, job.request.payload))
         self._timer = self._loop.call_later(job.timeout, self._timed_out, job)
 
     def _unanswered(self, job: _Job) -> None:
@@ -282,18 +292,21 @@ class Bus:
         job.unit.unanswered()
 
     def _timed_out(self, job: _Job) -> None:
-        now = self._last_heard = time.monotonic()
-        since = self._silent_since = self._silent_since or now
+        self._last_heard, error = time.monotonic(), self._silent(job.unit)
+        if self._told_of_echo and self._framing.echo_is_due:
+            error = Silence(f"{error}, nor an echo; is `echo = true` right?")
+        elif self._framing.echo_is_due:
+            self._framing.echoes = None
         self._unanswered(job)
-        self._give_up(job, self._silent(job.unit))
-        if self._buffer and not self.endpoint.rtu:
-            self._drop("a reply was cut short")
-        elif now - since > _DEAD_AFTER and not self.endpoint.path:
-            self._drop("it stopped answering")
+        self._give_up(job, error)
+        if self._framing.buffer and self._numbered:
+            self._connection.drop("a reply was cut short")
+        else:
+            self._connection.unanswered()
 
     def _give_up(self, job: _Job, error: BusError) -> None:
         """End a job whose own reply may yet come."""
-        if self.endpoint.rtu:
+        if not self._numbered:
             job.unit.ledger.add(job.request, time.monotonic())
         job.fail(error)
         self._free()
@@ -306,43 +319,47 @@ class Bus:
             self._loop.call_soon(self._send_next)
 
     def _received(self, data: bytes) -> None:
-        self._last_heard, self._silent_since = time.monotonic(), None
-        self._buffer = self._buffer[-1024:] + data
-        if self.endpoint.rtu:
-            self._take_rtu()
-        else:
-            self._take_tcp()
-
-    def _take_tcp(self) -> None:
-        while self._buffer:
-            if any(self._buffer[2:5]):
-                self._drop("its replies are not Modbus TCP; a serial gateway may need rtu+tcp://")
-                return
-            used, unit, transaction, reply = self._framer.decode(self._buffer)
-            if not used:
-                return
-            self._buffer, job = self._buffer[used:], self._active
-            if job and transaction == self._transaction and job.unit.id in (unit, 0, 255):
-                self._conclude(job, reply)
-
-    def _take_rtu(self) -> None:
-        while self._buffer:
+        self._last_heard = time.monotonic()
+        self._framing.feed(data)
+        while self._framing.buffer:
             job = self._active
             awaited = bytes([job.unit.id]) + job.request.begins if job else b""
-            id, reply, self._buffer = next_frame(self._buffer, self._units, awaited)
-            if not reply:
+            try:
+                frame = self._framing.next(self._units, awaited)
+            except NotModbusTcp:
+                why = "its replies are not Modbus TCP; a serial gateway may need rtu+tcp://"
+                if job:
+                    self._give_up(job, Silence(f"no connection to {self.endpoint}: {why}"))
+                self._connection.drop(why)
                 return
-            unit = self._units[id]
-            late = unit.ledger.explains(reply)
-            if not job or job.unit is not unit:
-                continue
-            if not late:
-                self._conclude(job, reply)
-            elif job.request.answered_by(reply):
-                unit.strikes = 0
-                self._give_up(job, _Doubt(f"unit {id} replies too late"))
-            elif job.request.refused_by(reply):
-                self._give_up(job, self._refusal(job, reply[1]))
+            if not frame:
+                return
+            self._connection.answered()
+            if job:
+                job.unit.heard_at = self._last_heard
+            if not self._numbered:
+                self._take_unnumbered(frame, job)
+            elif (
+                job
+                and frame.transaction == self._framing.transaction
+                and job.unit.id in (frame.unit, 0, 255)
+            ):
+                self._conclude(job, frame.payload)
+
+    def _take_unnumbered(self, frame: Frame, job: _Job | None) -> None:
+        unit, reply = self._units[frame.unit], frame.payload
+        late = unit.ledger.explains(reply)
+        if not job or job.unit is not unit or self._framing.echo_is_due:
+            return
+        if not late:
+            if job.request.answered_by(reply) or job.request.refused_by(reply):
+                self._framing.passed_without_echo()
+            self._conclude(job, reply)
+        elif job.request.answered_by(reply):
+            unit.strikes = 0
+            self._give_up(job, Doubt(f"unit {unit.id} replies too late"))
+        elif job.request.refused_by(reply):
+            self._give_up(job, self._refusal(job, reply[1]))
 
     def _conclude(self, job: _Job, reply: bytes) -> None:
         request, unit = job.request, job.unit
@@ -353,18 +370,17 @@ class Bus:
         elif request.refused_by(reply):
             job.fail(self._refusal(job, reply[1]))
         else:
-            wrong = "length" if request.reads else "echo"
-            self._give_up(
-                job, BusError(f"unit {unit.id} replies to {request} with a wrong {wrong}")
-            )
+            wrong = "length" if request.reads else "echo; see the `check_echo` key"
+            message = f"unit {unit.id} replies to {request} with a wrong {wrong}"
+            self._give_up(job, BusError(message))
             return
         unit.ledger.owed.clear()
         self._free()
 
     def _refusal(self, job: _Job, code: int) -> BusError:
-        meaning = _EXCEPTIONS.get(code, "see its manual")
+        meaning = MEANINGS.get(code, "see its manual")
         message = f"unit {job.unit.id} refuses {job.request}: exception {code} ({meaning})"
-        if code in _GATEWAY_CODES:
+        if code in GATEWAY_CODES:
             self._unanswered(job)
             return Silence(message)
         job.unit.strikes = 0

@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import math
+import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any
 
 from drivers.channel import Reading, missing
+from drivers.modbus import habits
 from drivers.modbus.blocks import (
     Block,
     Request,
@@ -16,11 +18,12 @@ from drivers.modbus.blocks import (
     read_request,
     write_request,
 )
-from drivers.modbus.bus import DEVICE_FAILURE, ILLEGAL_FUNCTION, Bus, BusError, Priority, Silence
+from drivers.modbus.bus import Bus, Priority
+from drivers.modbus.errors import BUSY, DEVICE_FAILURE, ILLEGAL_FUNCTION, BusError, Silence
 from drivers.modbus.params import ModbusParams, check_device
 from drivers.modbus.point import ORDERS, ModbusPoint
 from drivers.modbus.watchdog import Watchdog
-from drivers.protocol import Device, Driver, Probed
+from drivers.protocol import Device, Driver, Need, Probed, Refusal
 from simplant.declare import Problem, invalid
 
 _Ask = Callable[[Request], Awaitable[bytes]]
@@ -39,8 +42,8 @@ class ModbusDriver(Driver):
         if self._bus.endpoint.settings != endpoint.settings:
             message = f"another device uses {endpoint} with other settings; make them the same"
             raise invalid(f"devices.{device.name}.url", message)
-        self._unit = self._bus.join(params.unit_id, device.period)
-        self._reads = plan_reads(device.sensors, params.max_gap)
+        self._unit = self._bus.join(params, device.period)
+        self._reads = plan_reads(device.sensors, params.max_gap, params.max_read)
         together = params.write != "single" and not params.write_on_change
         self._writes = plan_writes(device.actuators, together)
         #: By table: whether the device wants FC 5 and 6, once it has said.
@@ -54,6 +57,8 @@ class ModbusDriver(Driver):
             self._watchdog = Watchdog(params.watchdog, self._peek, self._poke, self._dropped)
         #: The unit's lapses when the watchdog's status was last seen.
         self._inspected = 0
+        #: The unit's lapses when its set-up began, and how many of those writes are done.
+        self._set_up = 0, 0
 
     @classmethod
     def check(cls, device: Device) -> Iterator[Problem]:
@@ -69,8 +74,20 @@ class ModbusDriver(Driver):
         for address in params.watchdog.written if params.watchdog else ():
             yield f"devices.{device.name}.watchdog", f"holding register {address} of {unit}"
 
+    @classmethod
+    def device_files(cls, device: Device) -> Iterator[str]:
+        return filter(None, [device.params.endpoint.path])
+
     async def open(self) -> None:
         await self._bus.open(self)
+
+    @classmethod
+    async def needs(cls, device: Device) -> list[Need]:
+        return await habits.needs(device)
+
+    async def renew(self) -> Driver:
+        self._bus.renew()
+        return self
 
     async def close(self) -> None:
         await self._bus.close(self)
@@ -84,12 +101,68 @@ class ModbusDriver(Driver):
         timeout = self._params.timeout_at(self._bus.period)
         return self._bus.ask(self._unit, request, timeout, priority, wanted)
 
+    @property
+    def _is_set_up(self) -> bool:
+        steps = self._params.on_connect
+        return not steps or self._set_up == (self._unit.lapses, len(steps))
+
+    async def _finish_set_up(self, ask: _Ask) -> None:
+        """On a slow bus it takes several samples. It begins again whenever the unit lapses."""
+        steps = self._params.on_connect
+        for _ in range(
+            len(steps) + 2
+        ):  # The first hang-up of a device that always does is a lapse.
+            lapses = self._unit.lapses
+            done = self._set_up[1] if self._set_up[0] == lapses else 0
+            if done == len(steps):
+                return
+            step, data = steps[done], (steps[done].value % 65536).to_bytes(2)
+            try:
+                await self._store(step.table, step.address, data, _ONE_WORD, ask)
+            except BusError as error:
+                raise type(error)(f"its on_connect fails: {error}", error.code) from None
+            self._set_up = lapses, done + 1
+        if not self._is_set_up:
+            raise BusError("its on_connect is not done yet")
+
+    async def _fetch(self, block: Block, ask: _Ask) -> bytes:
+        if block.count <= self._params.max_read:
+            return read_data(block.read, await ask(block.read))
+        parts = block.parts(self._params.max_read)
+        return b"".join([read_data(part, await ask(part)) for part in parts])
+
+    async def _fetch_wide(self, block: Block) -> bytes:
+        """A value in several reads may be half old: its highest register must not have moved."""
+        at = block.channels[0][2].highest_byte // 2
+        highest = read_request(block.table, block.address + at, 1)
+        for _ in range(2):
+            before = read_data(highest, await self._ask(highest))
+            data = await self._fetch(block, self._ask)
+            if before == data[2 * at : 2 * at + 2] == read_data(highest, await self._ask(highest)):
+                return data
+        raise BusError("the value changes between the reads of its registers")
+
+    async def _read_set_up(self) -> dict[Block, bytes | BusError]:
+        """Readings count only from a device that is set up."""
+        try:
+            for _ in range(2):
+                await self._finish_set_up(self._ask)
+                blocks = await self._read_blocks()
+                if self._is_set_up or any(isinstance(data, BusError) for data in blocks.values()):
+                    return blocks
+            raise BusError("it has restarted, and is not set up yet")
+        except BusError as error:
+            return dict.fromkeys(self._reads, error.with_traceback(None))
+
     async def _read_blocks(self, patient: bool = False) -> dict[Block, bytes | BusError]:
         """One timeout is enough for a sample. The block that had it is asked last from then on."""
         results: dict[Block, bytes | BusError] = {}
         for block in self._reads:
             try:
-                results[block] = read_data(block.read, await self._ask(block.read))
+                if block.count > self._params.max_read:
+                    results[block] = await self._fetch_wide(block)
+                else:
+                    results[block] = read_data(block.read, await self._ask(block.read))
             except BusError as error:
                 results[block] = error.with_traceback(None)
                 if isinstance(error, Silence) and not patient:
@@ -98,14 +171,15 @@ class ModbusDriver(Driver):
         return results
 
     async def read(self) -> dict[str, Reading]:
-        blocks = await self._read_blocks()
+        read = self._read_set_up if self._params.on_connect else self._read_blocks
+        blocks = await read()
         if self._watchdog:
             errors = [data for data in blocks.values() if isinstance(data, BusError)]
             refused = any(error.code == DEVICE_FAILURE for error in errors)
             doubt = self._watchdog.objection() or refused or self._inspected != self._unit.lapses
             heard = not errors or len(errors) < len(blocks) or not self._unit.strikes
             if doubt and heard and await self._had_expired(self._watchdog) and refused:
-                blocks = await self._read_blocks()
+                blocks = await read()
         return {
             name: missing(str(data)) if isinstance(data, BusError) else codec.decode(data[place])
             for block, data in blocks.items()
@@ -147,14 +221,33 @@ class ModbusDriver(Driver):
             failures = dict.fromkeys(self.device.actuators, objection)
             await asyncio.sleep(0)
             return failures
-        errors = await self._write_blocks(values, safe, newest)
+        errors = await self._write_set_up(values, safe, newest)
         if not errors:
+            self._unit.caution = 0.0
             return {}
+        if safe and any(isinstance(e, Silence) or e.code == BUSY for e in errors.values()):
+            self._unit.missed_safe(time.monotonic())
         refused = any(error.code == DEVICE_FAILURE for error in errors.values())
         if refused and watchdog and await self._had_expired(watchdog) and safe:
-            errors = await self._write_blocks(values, safe, newest)
+            errors = await self._write_set_up(values, safe, newest)
         await asyncio.sleep(0)  # A caller that repeats a write must let the bus reconnect.
-        return {name: str(e) for block, e in errors.items() for name, _, _ in block.channels}
+        return {name: _why(e) for block, e in errors.items() for name, _, _ in block.channels}
+
+    async def _write_set_up(
+        self, values: Mapping[str, float], safe: bool, newest: Callable[[], bool]
+    ) -> dict[Block, BusError]:
+        """Safe values do not wait for the set-up. They follow it too: it may unlock the outputs."""
+        if self._is_set_up:
+            return await self._write_blocks(values, safe, newest)
+        errors = await self._write_blocks(values, safe, newest) if safe else None
+        if errors and any(isinstance(error, Silence) for error in errors.values()):
+            return errors
+        try:
+            await self._finish_set_up(self._ask)
+        except BusError as error:
+            return dict.fromkeys(self._writes, error) if errors is None else errors
+        self._held.clear()
+        return await self._write_blocks(values, safe, newest)
 
     async def _write_blocks(
         self, values: Mapping[str, float], safe: bool, newest: Callable[[], bool]
@@ -193,7 +286,7 @@ class ModbusDriver(Driver):
         held = data, self._unit.lapses
         if self._held.pop(block, None) != held or not self._params.write_on_change:
             await self._store(block.table, block.address, data, block.places, ask)
-        if self._params.read_back and read_data(block.read, await ask(block.read)) != data:
+        if self._params.read_back and await self._fetch(block, ask) != data:
             raise BusError("the value read back differs from the value written")
         if newest():
             self._held[block] = held
@@ -207,7 +300,8 @@ class ModbusDriver(Driver):
         async def send(single: bool) -> None:
             for place in places if single else [slice(0, len(data))]:
                 one_word = single and place.stop - place.start == 2
-                await ask(write_request(table, address + place.start // 2, data[place], one_word))
+                at = address + place.start // 2
+                await ask(write_request(table, at, data[place], one_word, self._params.check_echo))
 
         try:
             await send(single)
@@ -259,6 +353,10 @@ class ModbusDriver(Driver):
         if self._watchdog:
             with contextlib.suppress(BusError):  # Left running, it only drops safe outputs.
                 await self._watchdog.stop()
+
+
+def _why(error: BusError) -> str:
+    return Refusal(error) if error.code not in (0, BUSY) else str(error)
 
 
 def _last(block: Block, blocks: list[Block]) -> list[Block]:

@@ -6,6 +6,8 @@ Python 3.11 they swallow cancellations, on which every deadline here rests.
 
 import asyncio
 import contextlib
+import errno
+import fcntl
 import os
 import socket
 import struct
@@ -15,6 +17,7 @@ from typing import Protocol, cast
 
 import serial
 
+from drivers.modbus.addresses import Addresses
 from drivers.modbus.url import Endpoint
 
 Received = Callable[[bytes], None]
@@ -25,6 +28,9 @@ _CONNECT_WITHIN = 1.0
 
 class Link(Protocol):
     def send(self, data: bytes) -> None: ...
+
+    def disturbed(self) -> bool:
+        """Whether another program has changed its settings."""
 
     def close(self) -> asyncio.Future[None]:
         """Discard what is unsent. `lost` is not called. Done once the descriptor is closed."""
@@ -61,6 +67,9 @@ class TcpLink(asyncio.BufferedProtocol):
         if self._transport and not self._transport.is_closing():
             self._transport.write(data)
 
+    def disturbed(self) -> bool:
+        return False
+
     def close(self) -> asyncio.Future[None]:
         self._lost = None
         if self._transport:
@@ -79,8 +88,15 @@ class TerminalLink:
         self._fd, self._release, self._received, self._lost = fd, release, received, lost
         self._loop = asyncio.get_running_loop()
         self._closed: asyncio.Future[None] | None = None
+        self._settings = termios.tcgetattr(fd)
         os.set_blocking(fd, False)
         self._loop.add_reader(fd, self._readable)
+
+    def disturbed(self) -> bool:
+        try:
+            return not self._closed and termios.tcgetattr(self._fd) != self._settings
+        except termios.error:
+            return True
 
     def _readable(self) -> None:
         try:
@@ -133,35 +149,59 @@ def reason(error: BaseException) -> str:
     return os.strerror(code) if code and code > 0 else str(error) or "timed out"
 
 
-async def connect(endpoint: Endpoint, received: Received, lost: Lost) -> Link:
+async def connect(endpoint: Endpoint, addresses: Addresses, received: Received, lost: Lost) -> Link:
     """Raises `OSError`."""
-    loop = asyncio.get_running_loop()
     if not endpoint.path:
-        async with asyncio.timeout(_CONNECT_WITHIN):
-            _, link = await loop.create_connection(
-                lambda: TcpLink(received, lost), endpoint.host, endpoint.port
-            )
-        return link
-    opening = loop.run_in_executor(None, _open_port, endpoint)
+        return await _connect_tcp(addresses, endpoint.port, received, lost)
+    opening = asyncio.get_running_loop().run_in_executor(None, _open_port, endpoint)
     try:
         port = await asyncio.shield(opening)
     except asyncio.CancelledError:
         opening.add_done_callback(_close_unwanted)
         raise
-    return TerminalLink(port.fileno(), port.close, received, lost)
+    try:
+        return TerminalLink(port.fileno(), lambda: _close_port(port), received, lost)
+    except termios.error as error:
+        _close_port(port)
+        raise OSError("the port has gone") from error
+
+
+async def _connect_tcp(addresses: Addresses, port: int, received: Received, lost: Lost) -> Link:
+    loop, failures = asyncio.get_running_loop(), []
+    for address in await addresses.find():
+        try:
+            async with asyncio.timeout(_CONNECT_WITHIN):
+                _, link = await loop.create_connection(
+                    lambda: TcpLink(received, lost), address, port
+                )
+        except OSError as error:
+            failures.append(error)
+        else:
+            addresses.worked(address)
+            return link
+    addresses.failed()
+    raise failures[0]
 
 
 def _close_unwanted(opening: asyncio.Future[serial.Serial]) -> None:
     if not opening.exception():
-        opening.result().close()
+        _close_port(opening.result())
+
+
+def _close_port(port: serial.Serial) -> None:
+    with contextlib.suppress(OSError):  # It outlives this descriptor if the port has others.
+        fcntl.ioctl(port.fileno(), termios.TIOCNXCL)
+    port.close()
 
 
 def _open_port(at: Endpoint) -> serial.Serial:
     try:
-        return serial.Serial(at.path, at.baud, 8, at.parity, at.stopbits, 0, exclusive=True)
+        port = serial.Serial(at.path, at.baud, at.bits, at.parity, at.stopbits, 0, exclusive=True)
     except serial.SerialException as error:
-        if "exclusively lock" in str(error):
+        if "exclusively lock" in str(error) or error.errno == errno.EBUSY:
             raise OSError("another program has the port open") from error
+        if error.errno == errno.EPERM:
+            raise OSError("its service may not use this port; run `rigd install` again") from error
         if isinstance(error.__context__, PermissionError):
             raise OSError("permission denied; add this user to the port's group") from error
         if "configure port" in str(error):
@@ -169,3 +209,7 @@ def _open_port(at: Endpoint) -> serial.Serial:
         raise
     except Exception as error:  # pyserial lets termios.error and ValueError through.
         raise OSError(f"the port refuses its settings: {error}") from error
+    # pyserial's lock is only advisory. This one keeps out every program but root's.
+    with contextlib.suppress(OSError):
+        fcntl.ioctl(port.fileno(), termios.TIOCEXCL)
+    return port

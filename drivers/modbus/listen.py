@@ -5,14 +5,17 @@ import contextlib
 import fcntl
 import ipaddress
 import os
+import termios
 import time
 import tty
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
-from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
+from drivers.modbus.addresses import Addresses
+from drivers.modbus.framing import FRAMERS
 from drivers.modbus.link import Link, TcpLink, TerminalLink, connect
 from drivers.modbus.url import Endpoint
 
@@ -21,6 +24,8 @@ Answer = Callable[[int, bytes], bytes | None]
 
 #: The rest of an RTU frame does not come after this long a pause.
 _FRAME_PAUSE = 0.05
+#: Linux's request for whether a terminal is exclusive.
+_TIOCGEXCL = 0x80045440
 _NO_REAL_PORT = (
     "a simulated plant takes no real serial port; "
     "give a url such as rtu:///tmp/rig-bus, and a pseudo-terminal is made there"
@@ -32,18 +37,20 @@ class _Conversation:
 
     link: Link
 
-    def __init__(self, rtu: bool, answer: Answer) -> None:
-        self._rtu, self._answer = rtu, answer
-        self._framer = (FramerRTU if rtu else FramerSocket)(DecodePDU(True))
+    def __init__(self, framing: str, answer: Answer, echo: bool) -> None:
+        self._framing, self._answer, self._echo = framing, answer, echo
+        self._framer = FRAMERS[framing](DecodePDU(True))
         self._buffer, self._heard = b"", 0.0
 
     def received(self, data: bytes) -> None:
         now = time.monotonic()
-        if self._rtu and now - self._heard > _FRAME_PAUSE:
+        if self._echo:
+            self.link.send(data)
+        if self._framing == "rtu" and now - self._heard > _FRAME_PAUSE:
             self._buffer = b""
         self._buffer, self._heard = self._buffer[-1024:] + data, now
         while self._buffer:
-            if not self._rtu and any(self._buffer[2:5]):
+            if self._framing == "tcp" and any(self._buffer[2:5]):
                 self._buffer = b""  # No Modbus header.
             used, unit, transaction, payload = self._framer.decode(self._buffer)
             if not used:
@@ -53,19 +60,25 @@ class _Conversation:
                 self.link.send(self._framer.encode(reply, unit, transaction))
 
 
-async def listen(endpoint: Endpoint, answer: Answer, stack: contextlib.AsyncExitStack) -> None:
+_Begin = Callable[[], _Conversation]
+
+
+async def listen(
+    endpoint: Endpoint, answer: Answer, echo: bool, stack: contextlib.AsyncExitStack
+) -> None:
     """Answer requests at `endpoint` until `stack` closes. Raises `OSError`."""
-    await (_on_terminal if endpoint.path else _on_port)(endpoint, answer, stack)
+    begin = partial(_Conversation, endpoint.framing, answer, echo)
+    await (_on_terminal if endpoint.path else _on_port)(endpoint, begin, stack)
 
 
-async def _on_port(endpoint: Endpoint, answer: Answer, stack: contextlib.AsyncExitStack) -> None:
+async def _on_port(endpoint: Endpoint, begin: _Begin, stack: contextlib.AsyncExitStack) -> None:
     host = "127.0.0.1" if endpoint.host == "localhost" else endpoint.host
     if not _is_loopback(host):
         raise OSError("a simulated plant listens on loopback only; use 127.0.0.1 in the url")
     links: set[Link] = set()
 
     def accept() -> TcpLink:
-        talk = _Conversation(endpoint.rtu, answer)
+        talk = begin()
         link = talk.link = TcpLink(talk.received, lambda _: links.discard(talk.link))
         links.add(link)
         return link
@@ -84,13 +97,11 @@ async def _on_port(endpoint: Endpoint, answer: Answer, stack: contextlib.AsyncEx
     stack.push_async_callback(hang_up)
 
 
-async def _on_terminal(
-    endpoint: Endpoint, answer: Answer, stack: contextlib.AsyncExitStack
-) -> None:
-    talk = _Conversation(True, answer)
+async def _on_terminal(endpoint: Endpoint, begin: _Begin, stack: contextlib.AsyncExitStack) -> None:
+    talk = begin()
     ours = stack.enter_context(_terminal_at(Path(endpoint.path)))
     if ours is None:
-        talk.link = await connect(endpoint, talk.received, lambda _: None)
+        talk.link = await connect(endpoint, Addresses(""), talk.received, lambda _: None)
     else:
         talk.link = TerminalLink(ours, lambda: os.close(ours), talk.received, lambda _: None)
 
@@ -127,7 +138,31 @@ def _terminal_at(path: Path) -> Iterator[int | None]:
         path.unlink(missing_ok=True)
         path.symlink_to(os.ttyname(theirs))
         stack.callback(path.unlink, missing_ok=True)
+        stack.enter_context(_kept_open_to_all(theirs))
         yield ours
+
+
+@contextlib.contextmanager
+def _kept_open_to_all(terminal: int) -> Iterator[None]:
+    """A real port is free again when a killed client's descriptor closes; this one never closes."""
+
+    timer: asyncio.TimerHandle
+
+    def free() -> None:
+        nonlocal timer
+        timer = loop.call_later(0.1, free)
+        if any(fcntl.ioctl(terminal, _TIOCGEXCL, bytes(4))):
+            with contextlib.suppress(BlockingIOError):  # A living client holds this lock.
+                fcntl.flock(terminal, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.ioctl(terminal, termios.TIOCNXCL)
+                fcntl.flock(terminal, fcntl.LOCK_UN)
+
+    loop = asyncio.get_running_loop()
+    timer = loop.call_later(0.1, free)
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _is_loopback(host: str) -> bool:

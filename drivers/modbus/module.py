@@ -39,7 +39,7 @@ def _places(point: ModbusPoint) -> list[Place]:
 
 
 class Module:
-    """It is as strict as its section says: it refuses gaps, and the other kind of write.
+    """It is as strict as its section says: it refuses gaps, long reads and the other write.
 
     `changed` is called when `outputs` or `expired` has changed.
     """
@@ -49,6 +49,7 @@ class Module:
     ) -> None:
         params: ModbusParams = device.params
         self.endpoint, self.unit_id = params.endpoint, params.unit_id
+        self.echoes = params.echo
         self._params, self._plant, self._changed = params, plant, changed
         self._sensors = {n: (Codec(p), _places(p)) for n, p in device.sensors.items()}
         self._actuators = {n: (p, Codec(p), _places(p)) for n, p in device.actuators.items()}
@@ -58,6 +59,7 @@ class Module:
         for name, (_, codec, places) in self._actuators.items():
             self._memory.update(zip(places, words(codec.encode(safe[name])), strict=True))
         self._writable = {at for *_, places in self._actuators.values() for at in places}
+        self._settings = {(step.table, step.address) for step in params.on_connect}
         self._watchdog = self._new_watchdog()
 
     def _new_watchdog(self) -> ModuleWatchdog | None:
@@ -112,6 +114,7 @@ class Module:
         given = request.bits if table in BIT_TABLES else request.registers
         count = 1 if code in (5, 6) else int.from_bytes(payload[3:5])
         values = [int(value) for value in given[:count]]
+        most = min(most, self._params.max_read) if code <= 4 else most
         if not 1 <= count <= most or (code > 4 and len(values) < count):
             raise _Refusal(_ILLEGAL_VALUE)
         addresses = range(request.address, request.address + count)
@@ -143,10 +146,13 @@ class Module:
                 data = codec.encode(value) if math.isfinite(value) else codec.broken(value)
                 if data is None:
                     raise _Refusal(_DEVICE_FAILURE)
-                self._memory.update(zip(own, words(data), strict=True))
+                for place, word, mask in zip(own, words(data), words(codec.mask), strict=True):
+                    self._memory[place] = self._memory[place] & ~mask | word
         return [self._memory.get(place, 0) for place in places]
 
     def _write(self, values: dict[Place, int]) -> None:
+        if self._settings.issuperset(values):
+            return
         if not self._writable.issuperset(values):
             raise _Refusal(_ILLEGAL_ADDRESS)
         before = self.outputs

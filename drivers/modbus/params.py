@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from drivers.modbus.blocks import Block, plan_reads, plan_writes
+from drivers.modbus.blocks import MOST_READ, Block, plan_reads, plan_writes
 from drivers.modbus.url import Endpoint, parse_url
 from drivers.protocol import Device, DeviceParams
 from simplant.declare import Declared, Problem, param
@@ -16,6 +16,12 @@ _WORD: dict[str, Any] = {"ge": 0, "le": 65535}
 class Poke(Declared):
     address: int = param("A holding register.", **_WORD)
     value: int = param("What to write to it.", **_WORD)
+
+
+class SetUp(Declared):
+    table: Literal["holding", "coil"] = param("The Modbus table.", "holding")
+    address: int = param("Zero-based, as on the wire.", **_WORD)
+    value: int = param("What to write to it.", ge=-32768, le=65535)
 
 
 _PRESETS: dict[str, dict[str, Any]] = {
@@ -72,7 +78,10 @@ class WatchdogParams(Declared):
 
 
 class ModbusParams(DeviceParams):
-    url: str = param("tcp://HOST:PORT, rtu+tcp://HOST:PORT or rtu:///dev/PORT?baud=9600&parity=N.")
+    url: str = param(
+        "tcp://HOST:PORT, rtu+tcp://HOST:PORT or rtu:///dev/PORT?baud=9600&parity=N; "
+        "or ascii in place of rtu."
+    )
     unit_id: int = param("The device's address on its bus.", 1, ge=0, le=255)
     timeout: float | None = param(
         "Wait for a reply. Default: 0.4 of the shortest period on its bus, at most 0.5 s.",
@@ -86,6 +95,16 @@ class ModbusParams(DeviceParams):
     write_on_change: bool = param("Write only new values, for registers held in EEPROM.", False)
     read_back: bool = param("Read each output back, and count a difference as a failure.", False)
     max_gap: int = param("Unused addresses that one read may span.", 0, ge=0, le=120)
+    max_read: int = param("The most registers in one read.", MOST_READ, ge=1, le=MOST_READ)
+    pause: float = param("The least silence before a request.", 0.0, unit="s", ge=0, le=10)
+    connect_delay: float = param("Wait this long after connecting.", 0.0, unit="s", ge=0, le=60)
+    echo: bool = param("The adapter hears its own requests.", False)
+    check_echo: bool = param("A write's reply must repeat its address and value.", True)
+    on_connect: list[SetUp] = param(
+        "Writes that set the device up, repeated whenever it may have restarted.",
+        [],
+        max_length=200,
+    )
     watchdog: WatchdogParams | None = param("The module's own watchdog.", None)
 
     @field_validator("url")
@@ -115,8 +134,15 @@ def check_device(device: Device) -> Iterator[Problem]:
     elif timeout > period / 2:
         message = f"{timeout:g} s is over half the period; a silent device will cost samples"
         yield Problem(f"{here}.timeout", message, warning=True)
-    if params.endpoint.rtu and not 1 <= params.unit_id <= 247:
-        yield Problem(f"{here}.unit_id", f"{params.unit_id} gets no reply on RTU; use 1 to 247")
+    if (framing := params.endpoint.framing) != "tcp" and not 1 <= params.unit_id <= 247:
+        message = f"{params.unit_id} gets no reply on {framing.upper()}; use 1 to 247"
+        yield Problem(f"{here}.unit_id", message)
+    elif params.unit_id == 0:
+        message = "a gateway may broadcast writes for unit 0 to all its devices; try 1 or 255"
+        yield Problem(f"{here}.unit_id", message, warning=True)
+    if device.actuators and not (params.check_echo or params.read_back):
+        message = "is false, so nothing confirms the values written; add read_back = true"
+        yield Problem(f"{here}.check_echo", message, warning=True)
     if params.watchdog and params.watchdog.timeout < 3 * period - 1e-9:
         message = (
             f"{params.watchdog.timeout:g} s is under three periods; use {3 * period:g} or more"
@@ -126,12 +152,34 @@ def check_device(device: Device) -> Iterator[Problem]:
         message = "has actuators and no watchdog; if this PC freezes, its outputs stay as they are"
         yield Problem(here, message, warning=True)
     yield from _check_points(device)
-    blocks = [*plan_reads(device.sensors, params.max_gap), *plan_writes(device.actuators)]
+    yield from _check_set_up(device)
+    yield from _check_time(device)
+
+
+def _check_set_up(device: Device) -> Iterator[Problem]:
+    for index, step in enumerate(device.params.on_connect):
+        key = f"devices.{device.name}.on_connect[{index}]"
+        for name, point in device.actuators.items():
+            if point.table == step.table and 0 <= step.address - point.address < point.width:
+                yield Problem(key, f"would write {name} past its limits; use its `safe` value")
+        if step.table == "coil" and step.value not in (0, 1):
+            yield Problem(f"{key}.value", f"{step.value} is no bit; use 0 or 1")
+
+
+def _check_time(device: Device) -> Iterator[Problem]:
+    params: ModbusParams = device.params
+    here, period = f"devices.{device.name}", device.period
+    reads = plan_reads(device.sensors, params.max_gap, params.max_read)
+    blocks = [*reads, *plan_writes(device.actuators)]
     times = [_wire_time(block, params.endpoint) for block in blocks]
+    count = len(blocks) + params.read_back * (len(blocks) - len(reads))
+    if (paused := count * params.pause) > 0.7 * period:
+        message = f"a sample's {count} requests wait {paused:.3g} s in all; lengthen the period"
+        yield Problem(f"{here}.pause", message, warning=True)
     if (wire := sum(times) + 2 * len(times) * params.endpoint.frame_gap) > 0.7 * period:
         message = f"a sample's frames take {wire * 1e3:.0f} ms; raise the baud rate or the period"
         yield Problem(f"{here}.url", message, warning=True)
-    elif (longest := max(times, default=0.0)) > timeout:
+    elif (longest := max(times, default=0.0)) > params.timeout_at(period):
         message = f"a request and its reply take {longest * 1e3:.0f} ms on the wire; lengthen it"
         yield Problem(f"{here}.timeout", message, warning=True)
 
@@ -159,6 +207,9 @@ def _check_points(device: Device) -> Iterator[Problem]:
                 yield Problem(f"{key}.address", message, warning=True)
             if kind == "sensors":
                 continue
+            if point.bits:
+                message = "a write would also set the register's other bits; use its coil"
+                yield Problem(f"{key}.bits", message)
             if point.table in ("input", "discrete"):
                 message = f'"{point.table}" is read-only; use "holding" or "coil"'
                 yield Problem(f"{key}.table", message)

@@ -1,14 +1,10 @@
-"""Which request an RTU reply answers.
+"""Which request an RTU or ASCII reply answers.
 
-An RTU reply has no transaction id and names no register, so a late one looks like the answer to
+Such a reply has no transaction id and names no register, so a late one looks like the answer to
 any later request of the same shape. Two facts settle it. A device answers in order, so a reply
 proves that all older requests are done with. And a reply has its request's shape, so a spare
 read of a shape of its own, a marker, can get that proof.
 """
-
-from collections.abc import Container
-
-from pymodbus.framer import FramerRTU
 
 from drivers.modbus.blocks import MOST_READ, Request, read_request
 from drivers.modbus.point import BIT_TABLES
@@ -16,25 +12,6 @@ from drivers.modbus.point import BIT_TABLES
 #: A reply that has not come this long after its timeout is taken to be lost.
 FORGET_AFTER = 10.0
 _MOST_OWED = 64
-
-
-def next_frame(data: bytes, units: Container[int], awaited: bytes) -> tuple[int, bytes, bytes]:
-    """The first reply from one of `units`: its unit, its payload, and the bytes after it.
-
-    Noise is passed over. Without a whole reply, the payload is empty and `data` is all kept.
-    `awaited` is how the wanted frame begins; nothing inside that one is taken for a frame.
-    """
-    for start in range(len(data) - 4):
-        if data[start] not in units:
-            continue
-        code = data[start + 1]
-        end = start + (5 if code & 0x80 else 5 + data[start + 2] if code <= 4 else 8)
-        if end > len(data):
-            if awaited and data.startswith(awaited, start):
-                break
-        elif FramerRTU.check_CRC(data[start : end - 2], int.from_bytes(data[end - 2 : end])):
-            return data[start], data[start + 1 : end - 2], data[end:]
-    return 0, b"", data
 
 
 class Ledger:

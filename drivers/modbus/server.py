@@ -113,8 +113,9 @@ async def serving(servers: list[PlantServer]) -> AsyncIterator[None]:
     for server in servers:
         for module in server.modules:
             first, units = wires.setdefault(module.endpoint.wire, (module.endpoint, {}))
-            if first.rtu != module.endpoint.rtu:
-                raise OSError(f"cannot serve {first}: it is given as both tcp and rtu+tcp")
+            if first.framing != module.endpoint.framing:
+                both = f"{first.scheme} and {module.endpoint.scheme}"
+                raise OSError(f"cannot serve {first}: it is given as both {both}")
             sharing = units.setdefault(module.unit_id, [])
             if any(other.overlaps(module) for _, other in sharing):
                 problem = f"two rigs use the same registers of unit {module.unit_id}"
@@ -133,7 +134,8 @@ async def serving(servers: list[PlantServer]) -> AsyncIterator[None]:
     async with contextlib.AsyncExitStack() as stack:
         for endpoint, units in wires.values():
             try:
-                await listen(endpoint, partial(_answer, units), stack)
+                echo = any(module.echoes for each in units.values() for _, module in each)
+                await listen(endpoint, partial(_answer, units), echo, stack)
             except OSError as error:
                 raise OSError(f"cannot serve {endpoint}: {reason(error)}") from error
         timer = loop.call_soon(tick)

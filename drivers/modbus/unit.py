@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from drivers.modbus.rtu import Ledger
 
 _LONGEST_REST = 0.5
+_BUSY_FOR = 0.025
+_LEAST_CAUTION, _MOST_CAUTION = 0.06, 1.0
 
 
 class Unit:
@@ -15,6 +17,24 @@ class Unit:
         #: Counts the occasions on which the device may have restarted.
         self.lapses = 0
         self.ledger = Ledger()
+        #: The least silence before a request.
+        self.pause = 0.0
+        self._busy_for = _BUSY_FOR
+        #: When it last replied, and how long a safe value then waits, once such have failed.
+        self.heard_at = self.caution = 0.0
+        self._missed_at = 0.0
+
+    def missed_safe(self, now: float) -> None:
+        """If it answers some requests and not others, it may be deaf after each reply."""
+        if self.heard_at > self._missed_at:
+            longer = max(2 * self.caution, _LEAST_CAUTION)
+            self.caution = longer if longer <= _MOST_CAUTION else 0.0
+        self._missed_at = now
+
+    def busy(self, again: bool, longest: float) -> float:
+        """How long to wait after a "busy": as long as sufficed before, or else twice that."""
+        self._busy_for = min(self._busy_for * (1 + again), longest)
+        return self._busy_for
 
     def unanswered(self) -> None:
         self.strikes += 1

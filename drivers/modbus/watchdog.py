@@ -4,7 +4,7 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from drivers.modbus.bus import BusError
+from drivers.modbus.errors import BusError
 from drivers.modbus.params import WatchdogParams
 
 #: Feeding it more often would only load the bus.

@@ -16,7 +16,7 @@ from rich.text import Text
 
 from rigd.errors import FileError, UsageError
 from rigd.mqtt import wire
-from rigd.text import parse_toml
+from rigd.text import WITH_COMMA, decimal_comma, parse_toml
 
 RigFile = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or a shipped rig's name.")]
 RigFiles = Annotated[
@@ -133,4 +133,9 @@ def _value(text: str) -> Any:
         return parse_toml(f"value = {text}", "")["value"]
     with contextlib.suppress(ValueError):
         return float(text)
+    if WITH_COMMA.fullmatch(text.strip()):
+        try:
+            return decimal_comma(text.strip())
+        except ValueError as error:
+            raise UsageError(str(error)) from None
     return None if text == "null" else text

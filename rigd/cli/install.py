@@ -1,6 +1,9 @@
 """`rigd install`."""
 
+import contextlib
+import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,10 +13,11 @@ from typing import Annotated
 import typer
 
 import rigd
+from drivers import DRIVERS
 from rigd.cli.common import RigFiles
 from rigd.errors import FileError, RigdError, UsageError
 from rigd.files import shipped
-from rigd.files.load import load_rigs
+from rigd.files.load import load_rig, load_rigs
 from rigd.files.rig import Rig
 from rigd.text import write_atomically
 
@@ -42,6 +46,9 @@ def install(
     source, program = shipped.FOLDER / "systemd", f'"{sys.executable}" -P -m rigd'
     files = {f"etc/rigd/{rig.name}.toml": Path(rig.source).read_bytes() for rig in loaded}
     files["etc/sysusers.d/rigd.conf"] = (source / "rigd.sysusers").read_bytes()
+    files["etc/polkit-1/rules.d/50-rigd.rules"] = (source / "rigd.rules").read_bytes()
+    grants = _grants([*loaded, *_installed(top, {rig.name for rig in loaded})])
+    files["etc/systemd/system/rigd.service.d/devices.conf"] = grants.encode()
     for unit in units:
         text = (source / unit).read_text().replace(_USUAL_PROGRAM, program)
         files[f"etc/systemd/system/{unit}"] = text.encode()
@@ -53,6 +60,30 @@ def install(
         _call("systemctl", "enable", *units)
         _call("systemctl", "restart", *units)
         print("rigd is running. See: systemctl status rigd; journalctl -u rigd -f; rigd status")
+
+
+def _installed(top: Path, replaced: set[str]) -> list[Rig]:
+    rigs = []
+    for path in sorted((top / "etc/rigd").glob("*.toml")):
+        with contextlib.suppress(FileError):  # The service will say what is wrong with it.
+            rigs += [] if path.stem in replaced else [load_rig(path)]
+    return rigs
+
+
+def _grants(rigs: list[Rig]) -> str:
+    """A path counts only if it is there when the service starts, so its kind is granted too."""
+    devices = (device for rig in rigs for device in rig.devices.values())
+    paths = [path for d in devices for path in DRIVERS.find(d.params.driver).device_files(d)]
+    allowed = []
+    for path in paths:
+        real = Path(path).resolve()
+        allowed += [name for name in (path, str(real)) if name.startswith("/dev/")]
+        if real.parent == Path("/dev") and re.fullmatch(r"tty[A-Za-z]+\d+", real.name):
+            allowed.append("char-" + real.name.rstrip("0123456789"))
+    names = (name.replace("%", "%%") for name in dict.fromkeys(allowed))
+    lines = [f"DeviceAllow={json.dumps(name) if ' ' in name else name} rw" for name in names]
+    head = ["# The ports that the rig files name. `rigd install` writes this anew.", "[Service]"]
+    return "\n".join([*head, *lines, ""])
 
 
 def _check_portable(rig: Rig) -> None:
@@ -81,6 +112,7 @@ def _check_host() -> None:
 def _place(path: Path, data: bytes) -> None:
     """What was there, if it differs, is kept as NAME.old."""
     try:
+        made = not path.parent.exists()
         path.parent.mkdir(parents=True, exist_ok=True)
         kept = ""
         if path.exists() and (old := path.read_bytes()) != data:
@@ -88,7 +120,8 @@ def _place(path: Path, data: bytes) -> None:
             kept = f" (the earlier one is {path.name}.old)"
         write_atomically(path, data)
         path.chmod(0o644)
-        path.parent.chmod(path.parent.stat().st_mode | 0o055)
+        if path.suffix != ".rules" or made:  # polkit keeps its own folder closed.
+            path.parent.chmod(path.parent.stat().st_mode | 0o055)
     except OSError as error:
         raise FileError(path, [f"cannot be written: {error.strerror}"]) from None
     print(f"wrote {path}{kept}", flush=True)

@@ -68,7 +68,7 @@ def mode(
 
     Example: rigd mode water-heater auto
     """
-    if mode not in ("off", "manual", "auto"):
+    if (mode := mode.strip().lower()) not in ("off", "manual", "auto"):
         raise UsageError(f"there is no mode {mode!r} to set; use off, manual or auto")
     order(rig, broker, "mode", as_json, mode=mode)
 

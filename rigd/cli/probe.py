@@ -1,14 +1,16 @@
 """`rigd probe`."""
 
 import asyncio
+import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import typer
 
 from drivers import DRIVERS
 from drivers.channel import Bad, missing
-from drivers.protocol import Driver, Probed
+from drivers.protocol import Driver, Need, Probed
 from rigd.cli.common import AsJson, RigFile, console, print_json, say, table
 from rigd.errors import FileError
 from rigd.files.load import load_rig
@@ -20,7 +22,9 @@ _TINY, _HUGE = 1e-20, 1e7
 
 
 def probe(rig: RigFile, as_json: AsJson = False) -> None:
-    """Read every sensor, raw and scaled, and write nothing. A bad sensor exits with 1.
+    """Read every sensor, raw and scaled, and write nothing. Name the keys that a device needs.
+
+    A bad sensor or a missing key exits with 1.
 
     Example: rigd probe my-rig.toml
     """
@@ -32,30 +36,45 @@ def probe(rig: RigFile, as_json: AsJson = False) -> None:
     warnings = [str(p) for p in loaded.warnings if p.key.startswith("devices.") or ".io" in p.key]
     for warning in warnings:
         say(f"{loaded.source}: warning: {warning}")
-    probed = asyncio.run(_read(loaded))
+    probed, needs = asyncio.run(_read(loaded))
     unwired = Probed(missing("it has no `io`"))
     sensors = {n: _judge(probed.get(n, unwired), sensor) for n, sensor in loaded.sensors.items()}
-    ok = all(sensor["quality"] == "good" for sensor in sensors.values())
+    ok = not needs and all(sensor["quality"] == "good" for sensor in sensors.values())
     if as_json:
-        print_json({"rig": loaded.name, "ok": ok, "sensors": sensors, "warnings": warnings})
+        keys = {name: {need.key: need.value for need in found} for name, found in needs.items()}
+        report = {"rig": loaded.name, "ok": ok, "sensors": sensors, "warnings": warnings}
+        print_json(report | {"needs": keys})
     else:
         _show(sensors)
+        for name, found in needs.items():
+            print(f"\n[devices.{name}] needs these keys, and was read with them:")
+            for need in found:
+                print(f"{need.key} = {json.dumps(need.value)}  # {need.why}")
     if not ok:
         raise typer.Exit(1)
 
 
-async def _read(rig: Rig) -> dict[str, Probed]:
-    """One device at a time, alone on its bus, so that a silent one hides no other."""
+async def _read(rig: Rig) -> tuple[dict[str, Probed], dict[str, list[Need]]]:
+    """One device at a time, alone on its bus, so that a silent one hides no other.
+
+    It is read with the keys that it needs, so that the readings are those that it would give.
+    """
     probed: dict[str, Probed] = {}
+    needs: dict[str, list[Need]] = {}
     for device in rig.devices.values():
+        kind = DRIVERS.find(device.params.driver)
+        if found := await kind.needs(device):
+            needs[device.name] = found
+            keys = {need.key: need.value for need in found}
+            device = replace(device, params=device.params.model_copy(update=keys))
         if device.sensors:
-            driver = DRIVERS.find(device.params.driver)(device, {})
+            driver = kind(device, {})
             try:
                 await driver.open()
                 probed |= await _insist(driver)
             finally:
                 await driver.close()
-    return probed
+    return probed, needs
 
 
 async def _insist(driver: Driver) -> dict[str, Probed]:

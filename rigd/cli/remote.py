@@ -53,6 +53,8 @@ def command(client: Client, rig: str, name: str, as_json: bool, **payload: Any) 
     print(f"{rig}: {name} {done}")
     if rehearsal := reply.get("rehearsal"):
         print(rehearsal["message"])
+    for warning in reply.get("warnings", ()):
+        print(f"warning: {warning}")
     if reply.get("saved") is False:
         print("it is not on disk yet, so a restart may lose it")
     if given.get("confirm_within") and not given.get("dry_run"):

@@ -16,7 +16,8 @@ from rigd.storage.locks import InUse, lock_hardware
 from rigd.storage.places import STATE_FILE, rig_folder, state_folder
 from rigd.storage.state import StateFile
 
-_PATIENCE = 3.0
+#: Together they stay under the service's TimeoutStopSec.
+_OPEN_WITHIN, _PATIENCE = 10.0, 3.5
 
 
 def safe(rigs: RigFiles, state_dir: StateDir = None) -> None:
@@ -47,8 +48,7 @@ async def _make_safe(file: str, folder: Path, shared: dict[object, Any]) -> int:
             stack.enter_context(lock_hardware(rig))
         except InUse:
             running = True
-        await devices.open()
-        failures = await devices.make_safe(_PATIENCE)
+        failures = await devices.make_safe(_PATIENCE, _OPEN_WITHIN)
         if not running:
             await devices.read()  # It sees an expired watchdog, also on a module that hides it.
             _latch(rig, folder, devices)

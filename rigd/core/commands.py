@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from rigd.errors import Code, Refused
 from simplant.declare import Declared, Invalid, Range, param, parse, unknown
@@ -41,6 +41,11 @@ class SetMode(Command):
 
     name = "mode"
     mode: Literal["off", "manual", "auto"] = param("The new mode.")
+
+    @field_validator("mode", mode="before")
+    @classmethod
+    def _as_typed(cls, mode: object) -> object:
+        return mode.strip().lower() if isinstance(mode, str) else mode
 
 
 class SetOutput(Command):

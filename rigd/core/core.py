@@ -181,7 +181,7 @@ class Core:
         else:
             controller.start(now, Start(cold, self._slopes()))
         self._running, self._settled = (controller, settings.selected, boss.handovers), False
-        self._undriven = self.undriven(controller)
+        self._undriven = self._left_alone(controller)
         return controller
 
     def _slopes(self) -> dict[str, float]:
@@ -195,7 +195,13 @@ class Core:
             targets = targets | program.setpoints
         self._working = self._ramps.move(self._working, targets) if self._ramps.steps else targets
 
-    def undriven(self, controller: Controller) -> dict[str, str]:
+    def warnings(self, controller: str | None = None) -> list[str]:
+        """What an operator should know if this controller, or the selected, is in charge."""
+        law = self._settings.controllers.get(controller or self._settings.selected or "")
+        in_auto = self.supervisor.mode is Mode.AUTO
+        return list(self._left_alone(law).values()) if law and in_auto else []
+
+    def _left_alone(self, controller: Controller) -> dict[str, str]:
         """Cause -> message, for each actuator that this controller would leave on and alone."""
         found = {}
         for name, value in self._clamp.applied.items():

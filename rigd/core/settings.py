@@ -41,6 +41,9 @@ class Settings:
 
     def _named(self, name: str | None) -> str:
         name = self.selected if name is None else name
+        if name is not None and name not in self.sections:
+            alike = [known for known in self.sections if known.lower() == name.strip().lower()]
+            name = alike[0] if len(alike) == 1 else name
         if name is None or name not in self.sections:
             raise Refused(Code.UNKNOWN_NAME, unknown("controller", name or "", self.sections))
         return name

@@ -24,6 +24,7 @@ from rigd.sim.rehearsal import NO_MODEL, rehearse_data
 
 _IN_ORDER = (commands.Rehearsed, commands.Confirm, commands.Undo)
 _STARTING = ("reset", "mode", "output", "profile", "experiment")
+_HANDING_OVER = ("select", "mode", "undo")
 _MOST_READY, _MOST_REHEARSALS, _REMEMBERED_IDS = 500, 32, 1000
 #: How long a reply waits for the disk; that to a stop, hardly at all.
 _SAVE_PATIENCE, _STOP_PATIENCE = 3.0, 0.2
@@ -118,6 +119,8 @@ class Desk:
                 self._answer(request, Refused(Code.INVALID, f"it cannot be tried: {error!r}"))
             else:
                 if only_asked:
+                    if isinstance(request.command, commands.Select):
+                        request.warnings = self._core.warnings(request.command.controller)
                     self._answer(request, None, event=False)
                 else:
                     self._ready.append(request)
@@ -175,6 +178,9 @@ class Desk:
     ) -> None:
         for request, (refused, revision) in zip(taken, outcomes, strict=True):
             beat = isinstance(request.command, commands.Heartbeat)
+            if not refused and request.name in _HANDING_OVER:
+                selecting = getattr(request.command, "controller", None)
+                request.warnings = self._core.warnings(selecting)
             request.applied = None if refused else (revision, time.monotonic())
             if refused or beat or revision <= self._saved:
                 self._answer(request, refused, event=bool(refused) or not beat)
@@ -216,6 +222,8 @@ class Desk:
         if refused:
             reply["ok"] = False
             reply["error"] = {"code": refused.code, "message": refused.message, **refused.reply}
+        if request.warnings:
+            reply["warnings"] = request.warnings
         if event and request.addresses:
             self._report(_event(request, reply))
         if request.rehearsal:

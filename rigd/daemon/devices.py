@@ -1,35 +1,32 @@
-"""All of a rig's drivers as one, with deadlines. Whatever a driver does, a result comes back."""
+"""All of a rig's devices as one. They are served side by side, so none waits for another."""
 
 import asyncio
-import contextlib
 import math
+import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from drivers import DRIVERS
-from drivers.channel import Reading, missing
+from drivers.channel import Reading
 from drivers.protocol import Driver
 from drivers.simulated import SimulatedDriver
 from rigd.core.guards import Finding
 from rigd.daemon.deadline import Deadlines
+from rigd.daemon.device import GuardedDevice, read_time
 from rigd.errors import FileError
 from rigd.files.rig import Rig
 from simplant.declare import Invalid
 
 T = TypeVar("T")
-#: Shares of the period. A sample whose read comes late still gets to write.
-_READ_SHARE, _WRITE_SHARE = 0.8, 1.0
-#: However long the period, a stop waits no longer than this for a read or write to end.
-_LONGEST_CALL = 5.0
+#: One lost frame is no news.
+_UNCONFIRMED_AFTER = 0.5
 
 
 class Devices:
     def __init__(self, rig: Rig, drivers: Sequence[Driver]) -> None:
-        self._rig, self._drivers = rig, drivers
-        self._writers = [driver for driver in drivers if driver.device.actuators]
-        self._read_time = min(_READ_SHARE * rig.period, _LONGEST_CALL)
-        self._write_time = min(_WRITE_SHARE * rig.period, _LONGEST_CALL)
-        self._deadlines = Deadlines()
+        self._deadlines, self._read_time = Deadlines(), read_time(rig)
+        self._all = [GuardedDevice(driver, rig, self._deadlines) for driver in drivers]
+        self._writers = [device for device in self._all if device.actuators]
         self.simulated = all(driver.device.params.simulated for driver in drivers)
 
     @classmethod
@@ -49,39 +46,8 @@ class Devices:
         except Invalid as error:
             raise FileError(rig.source, error.problems) from None
 
-    async def _read(self, driver: Driver) -> dict[str, Reading]:
-        try:
-            return await self._deadlines.run(driver.read(), self._read_time)
-        except Exception as error:
-            return dict.fromkeys(driver.device.sensors, missing(_why(driver, error)))
-
-    async def _probe(self, driver: Driver) -> dict[str, Reading]:
-        try:
-            found = await self._deadlines.run(driver.probe(), _LONGEST_CALL)
-        except Exception as error:
-            return dict.fromkeys(driver.device.sensors, missing(_why(driver, error)))
-        return {name: probed.reading for name, probed in found.items()}
-
-    async def _write(
-        self, driver: Driver, outputs: Mapping[str, float], safe: bool, within: float
-    ) -> dict[str, str]:
-        own = driver.device.actuators
-        try:
-            values = outputs if len(own) == len(outputs) else {name: outputs[name] for name in own}
-            return await self._deadlines.run(driver.write(values, safe), within)
-        except Exception as error:
-            return dict.fromkeys(own, _why(driver, error))
-
-    async def _attempt(
-        self, driver: Driver, call: Callable[[Driver], Awaitable[None]], within: float
-    ) -> dict[str, None]:
-        """For calls whose failure the next read or write shows."""
-        with contextlib.suppress(Exception):
-            await self._deadlines.run(call(driver), within)
-        return {}
-
-    async def open(self) -> None:
-        await _each(self._attempt, self._drivers, lambda driver: driver.open(), 2.0)
+    async def open(self, within: float = 2.0) -> None:
+        await _each(_attempt, self._all, lambda driver: driver.open(), within)
 
     def expect(self, when: float) -> None:
         """Prepare for a sample at this time of the monotonic clock."""
@@ -89,65 +55,86 @@ class Devices:
 
     def read(self) -> Awaitable[dict[str, Reading]]:
         """A device without sensors is read too: it may have a watchdog's status to look at."""
-        return _each(self._read, self._drivers)
+        return _each(GuardedDevice.read, self._all)
 
     def probe(self) -> Awaitable[dict[str, Reading]]:
         """Like `read`, but patient, and sure to write nothing."""
-        return _each(self._probe, self._drivers)
+        return _each(GuardedDevice.probe, self._all)
 
     def take_faults(self) -> list[Finding]:
         found = []
-        for driver in self._drivers:
-            while driver.faults:
-                name = driver.device.name
-                found.append((f"device.{name}", f"device {name}: {driver.faults.pop(0)}"))
+        for device in self._all:
+            while faults := device.driver.faults:
+                found.append((f"device.{device.name}", f"device {device.name}: {faults.pop(0)}"))
         return found
 
-    def write(
-        self, outputs: Mapping[str, float], safe: bool, within: float | None = None
-    ) -> Awaitable[dict[str, str]]:
-        """Why, for each actuator that did not confirm its value."""
-        return _each(self._write, self._writers, outputs, safe, within or self._write_time)
+    def write(self, outputs: Mapping[str, float], safe: bool) -> Awaitable[dict[str, str]]:
+        """Why, for each actuator that did not confirm its value. Safe values are then retried."""
+        return _each(GuardedDevice.write, self._writers, outputs, safe)
+
+    def unconfirmed(self) -> dict[str, str]:
+        """Why, for each actuator that should have been safe for a while, and may be on."""
+        found: dict[str, str] = {}
+        for retrying in (device.retrying for device in self._writers):
+            waited = retrying and time.monotonic() - retrying.since > _UNCONFIRMED_AFTER
+            if retrying and waited and retrying.may_be_on:
+                found |= retrying.failures
+        return found
+
+    async def confirmed(self) -> None:
+        """Returns once no safe value is being retried."""
+        if tasks := [device.retrying.task for device in self._writers if device.retrying]:
+            await asyncio.wait(tasks)
 
     async def feed(self) -> None:
-        await _each(self._attempt, self._drivers, lambda driver: driver.feed(), self._write_time)
+        await _each(_feed, self._all)
 
-    async def make_safe(self, patience: float) -> dict[str, str]:
-        """Write the safe values until they are confirmed, or the time is up."""
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + patience
-        failures = await self.write(self._rig.safe, True, patience)
-        while failures and deadline - loop.time() > 0.1:
-            await asyncio.sleep(0.02)
-            failures = await self.write(self._rig.safe, True, max(deadline - loop.time(), 0.01))
-        return failures
+    def make_safe(self, patience: float, open_within: float = 0.0) -> Awaitable[dict[str, str]]:
+        """Try until the safe values are confirmed, or the time is up. It can open devices first."""
+        return _each(_make_safe, self._all, patience, open_within)
 
     async def close(self, unconfirmed: Mapping[str, str] | None) -> None:
         """A device that has confirmed its safe values is released. With None, none is."""
+        for device in self._writers:
+            await device.stop_retrying()
         safe = [
-            driver
-            for driver in self._drivers
-            if unconfirmed is not None and unconfirmed.keys().isdisjoint(driver.device.actuators)
+            device
+            for device in self._all
+            if unconfirmed is not None and unconfirmed.keys().isdisjoint(device.actuators)
         ]
-        await _each(self._attempt, safe, lambda driver: driver.release(), 0.25)
-        await _each(self._attempt, self._drivers, lambda driver: driver.close(), 0.1)
+        await _each(_attempt, safe, lambda driver: driver.release(), 0.25)
+        await _each(_attempt, self._all, lambda driver: driver.close(), 0.1)
         self._deadlines.expect(math.inf)
 
 
+async def _attempt(
+    device: GuardedDevice, call: Callable[[Driver], Awaitable[None]], within: float
+) -> dict[str, None]:
+    await device.attempt(call, within)
+    return {}
+
+
+async def _feed(device: GuardedDevice) -> dict[str, None]:
+    await device.feed()
+    return {}
+
+
+async def _make_safe(device: GuardedDevice, patience: float, open_within: float) -> dict[str, str]:
+    if open_within:
+        await device.attempt(lambda driver: driver.open(), open_within)
+    return await device.make_safe(patience) if device.actuators else {}
+
+
 def _each(
-    call: Callable[..., Awaitable[dict[str, T]]], drivers: Sequence[Driver], *arguments: object
+    call: Callable[..., Awaitable[dict[str, T]]],
+    devices: Sequence[GuardedDevice],
+    *arguments: object,
 ) -> Awaitable[dict[str, T]]:
-    """The results of all drivers, side by side, as one. A single driver needs no task."""
-    if len(drivers) == 1:
-        return call(drivers[0], *arguments)
-    return _merged([call(driver, *arguments) for driver in drivers])
+    """The results of all devices as one. A single device needs no task."""
+    if len(devices) == 1:
+        return call(devices[0], *arguments)
+    return _merged([call(device, *arguments) for device in devices])
 
 
 async def _merged(calls: list[Awaitable[dict[str, T]]]) -> dict[str, T]:
     return {key: value for part in await asyncio.gather(*calls) for key, value in part.items()}
-
-
-def _why(driver: Driver, error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return f"device {driver.device.name} did not answer in time"
-    return f"the driver of device {driver.device.name} failed: {error!r}"[:300]

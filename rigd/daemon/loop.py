@@ -1,6 +1,7 @@
 """One rig in real time: wake, read, step the core, write, and only then tell the world."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from typing import cast
@@ -9,15 +10,14 @@ from rigd.control.base import Job
 from rigd.core.commands import Command, JobResult
 from rigd.core.core import Core
 from rigd.core.guards import Finding
-from rigd.core.modes import ENERGISED
+from rigd.core.modes import ENERGISED, Mode
 from rigd.daemon.clock import Grid
 from rigd.daemon.devices import Devices
 from rigd.daemon.station import Station
+from rigd.daemon.suspend import SleepGaps
 from rigd.daemon.worker import Worker, WorkFailed
 from rigd.storage.recorder import Taken
 
-#: Under a long period, safe values that were not confirmed are tried again this soon.
-_RETRY_SAFE = 0.5
 _MOST_JOBS = 4
 
 
@@ -39,7 +39,9 @@ class RigLoop:
         self._stopped = self._ending = False
         self._seq = 0
         self._task: asyncio.Task[None] | None = None
-        self._retry: asyncio.TimerHandle | None = None
+        self._gaps = SleepGaps()
+        #: Why the rig is to trip before its next sample, and who waits for that.
+        self._halts: list[tuple[Finding, asyncio.Event]] = []
         self._finished = time.monotonic()
 
     def start(self, grid: Grid) -> None:
@@ -71,6 +73,9 @@ class RigLoop:
     async def _sample(self, tick: int) -> None:
         core, desk, clock = self.core, self.station.desk, time.monotonic_ns
         began, stamp = clock(), time.time()
+        self.look_for_sleep()
+        if self._halts:
+            await self._between_samples()
         readings = await self.devices.read()
         read = clock()
         if self._ending:
@@ -85,9 +90,7 @@ class RigLoop:
         written = clock()
         core.written(failures)
         if energised and core.supervisor.mode not in ENERGISED:
-            await self._write_safe()
-        elif failures and not energised:
-            self._retry_safe()
+            await self.devices.write(core.rig.safe, safe=True)
         late, compute = began - self._grid.due(tick), stepped - read + clock() - written
         taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
         self._seq, self._stopped, desk.readings = self._seq + 1, False, sample.values
@@ -96,7 +99,7 @@ class RigLoop:
         self.station.tend(requests, sample.outcomes[: len(requests)])
         if core.supervisor.settings.jobs:
             self._start_jobs()
-        if not (failures or self._ending):
+        if not self._ending:
             await self.devices.feed()
         self.devices.expect(self._grid.due(tick + 1) / 1e9)
         self._idle()
@@ -106,19 +109,32 @@ class RigLoop:
         stops = self.station.desk.take_stops()
         outcomes = self.core.stop(time.time()).outcomes if stops else []
         self._stopped |= bool(stops)
-        if self.core.supervisor.mode not in ENERGISED:
-            await self._write_safe()
+        halts, self._halts, boss = self._halts, [], self.core.supervisor
+        if halts and (boss.mode in ENERGISED or boss.starting is not Mode.OFF):
+            boss.time = time.time()
+            boss.trip(findings := [finding for finding, _ in halts])
+            self._faults += findings  # For the record, so that it replays.
+        if boss.mode not in ENERGISED:
+            await self.devices.write(self.core.rig.safe, safe=True)
+        for _, done in halts:
+            done.set()
         self.station.tend(stops, [*outcomes] * len(stops))
 
-    async def _write_safe(self) -> None:
-        if await self.devices.write(self.core.rig.safe, safe=True):
-            self._retry_safe()
+    def _halt(self, why: str) -> asyncio.Event:
+        self._halts.append((("suspend", why), done := asyncio.Event()))
+        self._grid.interrupt()
+        return done
 
-    def _retry_safe(self) -> None:
-        if self._retry:
-            self._retry.cancel()
-        if self._period > 2 * _RETRY_SAFE:
-            self._retry = asyncio.get_running_loop().call_later(_RETRY_SAFE, self._grid.interrupt)
+    def look_for_sleep(self) -> None:
+        if slept := self._gaps.take():
+            self._halt(f"this PC slept for {slept:.0f} s with the outputs on; check the rig")
+
+    async def before_sleep(self, patience: float) -> None:
+        """Trip if it runs. Returns once the safe values are confirmed, or the time is up."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                await self._halt("this PC was sent to sleep; reset once it stays awake").wait()
+                await self.devices.confirmed()
 
     async def _broke(self, error: Exception) -> None:
         """A fault of rigd's own, or of a driver that breaks its contract. Other rigs go on."""
@@ -148,7 +164,7 @@ class RigLoop:
     async def end(self, patience: float) -> None:
         """Leave the outputs safe. The flag stops the loop even if a cancellation is lost."""
         self._ending = True
-        for pending in (self._task, self._retry, *self._jobs):
+        for pending in (self._task, *self._jobs):
             if pending:
                 pending.cancel()
         if self._task:

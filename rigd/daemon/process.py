@@ -24,6 +24,7 @@ from rigd.daemon.loop import RigLoop
 from rigd.daemon.notify import Pulse, notify
 from rigd.daemon.realtime import Collector, Realtime, tune_process
 from rigd.daemon.station import Services, Station
+from rigd.daemon.suspend import SleepGuard
 from rigd.daemon.worker import Worker
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
@@ -36,7 +37,9 @@ from rigd.storage.saver import Saver
 from rigd.storage.state import StateFile
 
 #: From the signal: how long safe values are retried, and when the process ends whatever hangs.
-_SAFE_WITHIN, _GONE_WITHIN = 0.9, 1.7
+_SAFE_WITHIN, _GONE_WITHIN = 1.2, 1.8
+#: logind waits five seconds for those who delay a sleep.
+_SAFE_BEFORE_SLEEP = 3.0
 _CHORES_EVERY = 0.25
 
 
@@ -73,6 +76,7 @@ class _Daemon:
         self._stop_lines: list[Line] = []
         self._collector: Collector | None = None
         self._ending = asyncio.Event()
+        self._exit_code = 0
 
     async def serve(self) -> None:
         shared: dict[object, Any] = {}
@@ -86,7 +90,7 @@ class _Daemon:
         recorder = Recorder(self._recordings)
         self._catch_signals()
         running = asyncio.create_task(self._run())
-        running.add_done_callback(lambda _: self._end())
+        running.add_done_callback(self._ended_by_itself)
         await self._ending.wait()
         failure = running.exception() if running.done() else None
         running.cancel()
@@ -100,7 +104,7 @@ class _Daemon:
             thread.close()
         for thread in threads:
             thread.thread.join(0.2 if thread is services.logs else None)
-        os._exit(1 if failure else 0)
+        os._exit(self._exit_code)
 
     def _assemble(self, rig: Rig, devices: Devices) -> RigLoop:
         folder = rig_folder(self._options.state_dir, rig.name, self._options.simulate)
@@ -109,7 +113,7 @@ class _Daemon:
         core, recording = Core(rig, saved), None
         if rig.record.enabled:
             self._recordings.append(recording := Recording(folder / RECORD_FILE, rig, saved))
-        station = Station(core, devices.simulated, state, recording, self._services)
+        station = Station(core, devices, state, recording, self._services)
         log = station.reporter.log
         for warning in () if self._options.simulate else rig.warnings:
             log.warning(f"{rig.source}: {warning}")
@@ -132,11 +136,16 @@ class _Daemon:
         loop.add_signal_handler(signal.SIGTSTP, self._log.warning, refusal)
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)
 
+    def _ended_by_itself(self, running: asyncio.Task[None]) -> None:
+        if not running.cancelled():
+            self._exit_code = 1
+        self._end()
+
     def _end(self) -> None:
         if not self._ending.is_set():
             self._ending.set()
             notify("STOPPING=1")
-            last_resort = threading.Timer(_GONE_WITHIN, os._exit, [0])
+            last_resort = threading.Timer(_GONE_WITHIN, lambda: os._exit(self._exit_code))
             last_resort.daemon = True
             last_resort.start()
 
@@ -155,7 +164,12 @@ class _Daemon:
         self._collector = Collector()
         for rig, grid in zip(self._loops, staggered([r.period for r in self._rigs]), strict=True):
             rig.start(grid)
+        if not all(rig.devices.simulated for rig in self._loops):
+            SleepGuard(self._before_sleep, self._log.warning)
         await self._chores()
+
+    async def _before_sleep(self) -> None:
+        await asyncio.gather(*(rig.before_sleep(_SAFE_BEFORE_SLEEP) for rig in self._loops))
 
     async def _let_lines_settle(self) -> None:
         """Connecting is the busiest moment, so it gets a short head start on the first sample."""
@@ -182,6 +196,7 @@ class _Daemon:
                 pulse.beat()
             slow = [rig for rig in self._loops if rig.core.rig.period > _CHORES_EVERY]
             for rig in slow:
+                rig.look_for_sleep()
                 rig.station.tend()
             if len(slow) == len(self._loops):
                 self._idle()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 from rigd.core.commands import COMMANDS, SHORTHAND, Command, Stop, make_command
 from rigd.errors import Code, Refused
 from rigd.mqtt import wire
+from rigd.text import WITH_COMMA, decimal_comma
 from simplant.declare import shown, unknown
 
 MOST_BYTES = 64_000
@@ -35,6 +36,7 @@ class Request:
     #: One for each copy that awaits its reply.
     addresses: list[ReturnAddress | None] = field(default_factory=list)
     rehearsal: dict[str, Any] | None = None
+    warnings: list[str] = field(default_factory=list)
     #: The revision that it led to, and the monotonic time of that.
     applied: tuple[int, float] | None = None
     reply: bytes | None = None
@@ -85,6 +87,8 @@ def _body(name: str, channel: str, payload: bytes) -> dict[str, Any]:
             return {}
         if key == "values" and channel and _NUMBER.fullmatch(text):
             return {key: {channel: wire.finite(text)}}
+        if key == "values" and channel and WITH_COMMA.fullmatch(text):
+            return {key: {channel: decimal_comma(text)}}
         if key and key != "values" and _WORD.fullmatch(text):
             return {key: text}
         body = wire.decode(text)

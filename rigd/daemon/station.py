@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import aiomqtt
 
 from rigd.core.core import Core
+from rigd.core.modes import Mode
 from rigd.daemon.desk import SUPERSEDED, Desk
+from rigd.daemon.devices import Devices
 from rigd.daemon.logs import Logs
 from rigd.daemon.meta import describe
 from rigd.daemon.outlet import Outlet
@@ -26,6 +28,11 @@ from rigd.storage.state import StateFile
 
 _CHECK_EVERY = 0.5
 _RETRY_SAVE = 2.0
+#: An output that may be on is logged this often.
+_REMIND_EVERY = 60.0
+#: A rig that resumes saves its outputs in auto: this soon if one has moved by this share of its
+#: range, and else this often, since the file's age tells how long an outage was.
+_SAVE_MOVED, _MOVED, _SAVE_RESTING = 2.0, 0.01, 10.0
 
 
 class Services(NamedTuple):
@@ -40,7 +47,7 @@ class Station:
     def __init__(
         self,
         core: Core,
-        simulated: bool,
+        devices: Devices,
         state: StateFile,
         recording: Recording | None,
         services: Services,
@@ -52,11 +59,14 @@ class Station:
         self.twins = Twins()
         #: Called when a stop waits on the desk.
         self.on_stop: Callable[[], None] = lambda: None
-        self._meta = describe(core.rig, core.supervisor.settings.controllers, simulated)
+        self._meta = describe(core.rig, core.supervisor.settings.controllers, devices.simulated)
+        self._devices = devices
         self._saving = -1
         self._unsaved: tuple[str, float] | None = None
         self._on_disk = asyncio.Event()
-        self._checked = 0.0
+        self._checked = self._remind_at = self._saved_at = 0.0
+        self._saved_outputs: dict[str, float] = {}
+        self._problems: dict[str, str] = {}
         self._said: str | None = ""
         self._rival: str | None = None
 
@@ -136,17 +146,53 @@ class Station:
             # One alarm for one full disk.
             "disk": unsaved or (self._recording and self._recording.problem),
         }
-        for cause, message in problems.items():
-            if bool(message) != (cause in self._core.alarms):
-                self._core.alarm(cause, message)
-        if self._unsaved and now - self._unsaved[1] > _RETRY_SAVE:
+        problems = {cause: why for cause, why in problems.items() if why} | self._unconfirmed(now)
+        for cause in sorted(problems.keys() ^ self._problems.keys()):
+            self._core.alarm(cause, problems.get(cause))
+        self._problems = problems
+        if now - self._unsaved[1] > _RETRY_SAVE if self._unsaved else self._outputs_are_due(now):
             self._save()
         self.outlet.flush()
+
+    def _unconfirmed(self, now: float) -> dict[str, str]:
+        found = {
+            f"unconfirmed.{name}": (
+                f"{name} is NOT confirmed safe, and may still be on; rigd keeps trying. "
+                f"Cut its power by hand if it must be off: {why}"
+            )
+            for name, why in self._devices.unconfirmed().items()
+        }
+        if not found:
+            self._remind_at = 0.0
+        elif now >= self._remind_at:
+            self._remind_at = now + _REMIND_EVERY
+            for cause, message in found.items():
+                self.reporter.log.error(message, cause=cause)
+        return found
+
+    @property
+    def _resumes_auto(self) -> bool:
+        return self._core.rig.top.start == "resume" and self._core.supervisor.mode is Mode.AUTO
+
+    def _outputs_are_due(self, now: float) -> bool:
+        if not self._resumes_auto or now - self._saved_at < _SAVE_MOVED:
+            return False
+        rig = self._core.rig
+        outputs = rig.safe | self._core.supervisor.outputs_to_resume()
+        return now - self._saved_at > _SAVE_RESTING or any(
+            abs(outputs[name] - self._saved_outputs[name]) > _MOVED * (high - low)
+            for name, (low, high) in rig.context.limits.items()
+        )
 
     def _save(self) -> None:
         self._saving = self._core.supervisor.revision
         self._on_disk.clear()
-        self._services.saver.save(self._state, self._core.saved(), self._saved)
+        saved = self._core.saved()
+        self._saved_at, self._saved_outputs = (
+            time.monotonic(),
+            self._core.rig.safe | saved["outputs"],
+        )
+        self._services.saver.save(self._state, saved, self._saved)
 
     def _saved(self, revision: int, problem: str | None) -> None:
         self._unsaved = (problem, time.monotonic()) if problem else None
@@ -156,6 +202,8 @@ class Station:
 
     async def close(self) -> None:
         self.desk.close()
+        if self._resumes_auto:
+            self._save()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(0.15):  # Replies may wait for it.
                 await self._on_disk.wait()

@@ -32,7 +32,7 @@ async def survey(
     core = Core(rig, {"mode": "auto" if rig.selected else "manual"}) if rig else None
     failed = 0
     if devices:
-        await devices.open()
+        await devices.open(within=15.0)
     grid = Grid(_TICK, time.monotonic_ns() + 10**7, LEAD)
     try:
         while (tick := await grid.wait() or 0) * _TICK < seconds:

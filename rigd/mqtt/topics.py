@@ -19,6 +19,7 @@ _REPLY = {
     "error?": "If refused: `code`, `message`, and often the `key` at fault.",
     "applied?": "True if it is in effect although it is not on disk.",
     "saved?": "False in that case.",
+    "warnings?": "A list of messages, such as of an actuator that nothing drives now.",
 }
 
 TOPICS = {

@@ -1,14 +1,17 @@
 """Append to a record, and keep it within its size and age. Every method may block."""
 
 import contextlib
+import math
 import sqlite3
 import time
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from rigd.files.sections import Record
 from rigd.storage import schema
+from rigd.storage.ageing import Place, older_than, periods
 from rigd.storage.places import keep_aside
 
 _PAGE = 4096
@@ -17,6 +20,9 @@ _AGE_CHECK_EVERY = 600.0
 _TRIM_EVERY = 100
 #: Old rows go in bites, so that neither the log nor the wait for new rows grows large.
 _BITE_SHARE, _LARGEST_BITE = 0.02, 20_000
+_END = (2**62, 0.0)
+_EMPTY_LOG = "PRAGMA wal_checkpoint(TRUNCATE)"
+HELD_OPEN = "another program keeps a query on it open, so that its -wal file grows; close that"
 
 
 class Database:
@@ -28,6 +34,9 @@ class Database:
         self._run: int | None = None
         self._age_check_due, self._untrimmed = 0.0, 0
         self._pages = int(limits.max_megabytes * 1e6 / _PAGE)
+        self._log_pages = min(max(self._pages // 25, 8), 1000)
+        #: Whether a reader keeps the log from being folded.
+        self.held_open = False
         #: Where an unusable file went. The caller takes it out.
         self.kept_aside: Path | None = None
 
@@ -38,7 +47,7 @@ class Database:
         fresh = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
         if not fresh and mark != [schema.APPLICATION_ID, schema.FORMAT]:
             raise sqlite3.DatabaseError("it has another format")
-        log_pages = min(max(self._pages // 25, 8), 1000)
+        log_pages = self._log_pages
         db.executescript(
             f"""PRAGMA page_size = {_PAGE}; PRAGMA auto_vacuum = INCREMENTAL;
             PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = 24;
@@ -52,6 +61,7 @@ class Database:
     def append(self, samples: Sequence[tuple[Any, ...]], events: Sequence[tuple[Any, ...]]) -> None:
         try:
             db = self._connection or self._open()
+            self._mind_the_log(db)
             with db:
                 run = (
                     self._run
@@ -63,7 +73,8 @@ class Database:
                 db.executemany(f"INSERT INTO events VALUES (NULL, {run}, ?, ?, ?)", events)
             self._run = run
             self._untrimmed += len(samples) + 20 * len(events)
-            if self._untrimmed >= _TRIM_EVERY or time.monotonic() > self._age_check_due:
+            due = self._untrimmed >= _TRIM_EVERY or time.monotonic() > self._age_check_due
+            if due and not self.held_open:  # Deleting would only make the log longer.
                 self._trim(db)
         except sqlite3.Error as error:
             self.close()
@@ -80,30 +91,53 @@ class Database:
     def _used(self, db: sqlite3.Connection) -> int:
         return int(db.execute(_USED).fetchone()[0])
 
+    def _log_size(self) -> int:
+        try:
+            return Path(f"{self._path.resolve()}-wal").stat().st_size
+        except FileNotFoundError:
+            return 0
+
+    def _mind_the_log(self, db: sqlite3.Connection) -> None:
+        """While an outside reader keeps a cursor open, the log cannot be folded into the file."""
+        self.held_open = False
+        if (size := self._log_size()) > 3 * self._log_pages * _PAGE:
+            _, written, folded = db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            self.held_open = folded < written or bool(db.execute(_EMPTY_LOG).fetchone()[0])
+        if self.held_open and self._path.stat().st_size + size > 0.95 * self._pages * _PAGE:
+            raise OSError(f"it is at its size limit, since {HELD_OPEN}")
+
     def _trim(self, db: sqlite3.Connection) -> None:
         bite = min(int(self._pages * _BITE_SHARE * 40), _LARGEST_BITE)
         self._untrimmed = 0
         if time.monotonic() > self._age_check_due:
-            cutoff = time.time() - self._limits.keep_days * 86400
-            if not self._drop_oldest(db, bite, cutoff):
+            age = self._limits.keep_days * 86400
+            if not self._drop_oldest(db, bite, older_than(db, age), time.time() - age):
                 self._age_check_due = time.monotonic() + _AGE_CHECK_EVERY
         for _ in range(25):  # The rest of the limit is for the write-ahead log.
-            if self._used(db) <= 0.8 * self._pages or not self._drop_oldest(db, bite, 1e300):
+            if self._used(db) <= 0.8 * self._pages or not self._drop_oldest(db, bite):
                 break
 
-    def _drop_oldest(self, db: sqlite3.Connection, count: int, before: float) -> bool:
-        """Up to `count` samples and as many events, from before that time and of the same age."""
-        rows = db.execute("SELECT run, seq, time FROM samples ORDER BY run, seq LIMIT ?", (count,))
-        events = db.execute("SELECT id, time FROM events ORDER BY id LIMIT ?", (count,)).fetchall()
-        samples = rows.fetchall()
-        ends = [found[-1][-1] for found in (samples, events) if len(found) == count]
-        until = min([before, *ends])
-        last_sample = max((row[:2] for row in samples if row[2] <= until), default=(0, 0))
-        last_event = max((id for id, at in events if at <= until), default=0)
+    def _drop_oldest(
+        self, db: sqlite3.Connection, count: int, until: Place = _END, before: float = math.inf
+    ) -> bool:
+        """Up to `count` samples and as many events, of the same age. Not past `until`, and not
+        past a row that the wall clock puts between `before` and now.
+        """
+        period, now = periods(db), time.time()
+        query = "SELECT run, tick, time, seq FROM samples ORDER BY run, seq LIMIT ?"
+        samples = [((r, k * period[r]), *rest) for r, k, *rest in db.execute(query, (count,))]
+        query = "SELECT run, t, time, id FROM events ORDER BY id LIMIT ?"
+        events = [((run, t), *rest) for run, t, *rest in db.execute(query, (count,))]
+        until = min([until, *(rows[-1][0] for rows in (samples, events) if len(rows) == count)])
+
+        def last_old(rows: list[tuple[Any, ...]]) -> tuple[int, int]:
+            old = list(takewhile(lambda row: row[0] <= until and not before < row[1] <= now, rows))
+            return (old[-1][0][0], old[-1][2]) if old else (0, 0)
+
         changes = db.total_changes
         with db:
-            db.execute("DELETE FROM samples WHERE (run, seq) <= (?, ?)", last_sample)
-            db.execute("DELETE FROM events WHERE id <= ?", (last_event,))
+            db.execute("DELETE FROM samples WHERE (run, seq) <= (?, ?)", last_old(samples))
+            db.execute("DELETE FROM events WHERE id <= ?", last_old(events)[1:])
             db.execute(_DROP_EMPTY_RUNS, (self._run,))
         db.executescript("PRAGMA incremental_vacuum")
         return db.total_changes > changes

@@ -16,7 +16,7 @@ from rigd.core.guards import Finding
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.storage import schema
-from rigd.storage.database import Database
+from rigd.storage.database import HELD_OPEN, Database
 
 FLUSH_EVERY = 0.5
 #: The disk may stall this long before records are dropped.
@@ -72,7 +72,7 @@ class Recording:
     def problem(self) -> str | None:
         why, when = self._trouble
         if time.monotonic() - when > _CALM_AFTER:
-            return None
+            return f"{self._path}: {HELD_OPEN}" if self._database.held_open else None
         return f"records are dropped, and control goes on: {self._path}: {why}"
 
     def _row(self, taken: Taken) -> tuple[Any, ...]:

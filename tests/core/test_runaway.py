@@ -111,3 +111,10 @@ def test_a_rule_from_the_rig_file_serves_a_heater_beside_a_cooler():
     data["plant"] = data.pop("model")
     assert trips(data, 1500) == []
     assert trips(data, 1500, at(10, fault={"y": 20.0})) == [("runaway.y", 101)]
+
+
+@pytest.mark.parametrize("spike", [-30, 30])
+@pytest.mark.parametrize("when", range(2000, 2019, 6))
+def test_a_spike_in_a_long_saturation_does_not_trip(spike, when):
+    events = at(when, fault={"y": 100.0 + spike}), at(when + 2, fault={"y": "none"})
+    assert trips(aiming_at(150, bath()), 3000, *events) == []

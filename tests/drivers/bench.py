@@ -1,6 +1,7 @@
 """Drivers, the devices at the other end of their wires, and a clock that the test moves."""
 
 import asyncio
+import contextlib
 import inspect
 import time
 
@@ -16,13 +17,13 @@ from simplant.plant import Plant
 from tests.drivers.peer import TIMEOUT, Peer
 from tests.support.programs import free_port
 
-TRANSPORTS = ["tcp", "rtu", "rtu+tcp"]
+TRANSPORTS = ["tcp", "rtu", "rtu+tcp", "ascii", "ascii+tcp"]
 PERIOD = 0.5
 
 
 class Clock:
     """Stands in for `time.monotonic`. It gains at most 1 ms between two looks at it, so however
-    loaded the machine is, a timeout passes only when the test skips ahead."""
+    loaded the machine is, a timeout passes only after many turns of the loop, or on a skip."""
 
     def __init__(self, real):
         self._real = real
@@ -36,6 +37,21 @@ class Clock:
     def skip(self, seconds):
         self._now += seconds
 
+    @contextlib.contextmanager
+    def ticking(self):
+        """Keeps the loop looking at it, so that a pause takes about its own length."""
+
+        def tick():
+            nonlocal timer
+            timer = loop.call_later(0.001, tick)
+
+        loop = asyncio.get_running_loop()
+        timer = loop.call_soon(tick)
+        try:
+            yield
+        finally:
+            timer.cancel()
+
     async def until(self, condition, step=0.05):
         """The first true value of `condition()`, which may be async, while time hurries on."""
         deadline = time.perf_counter() + 30
@@ -48,10 +64,10 @@ class Clock:
             self.skip(step)
             await asyncio.sleep(0.0005)
 
-    async def hurry(self, call):
+    async def hurry(self, call, step=0.01):
         """The result of a call that waits out a timeout."""
         task = asyncio.ensure_future(call)
-        await self.until(task.done, 0.01)
+        await self.until(task.done, step)
         return task.result()
 
 
@@ -94,8 +110,8 @@ class Bench:
         self.clock, self.stack, self._folder, self._shared = clock, stack, folder, {}
 
     def url(self, transport):
-        if transport == "rtu":
-            return f"rtu://{self._folder}/bus?baud=115200"
+        if transport in ("rtu", "ascii"):
+            return f"{transport}://{self._folder}/bus?baud=115200"
         return f"{transport}://127.0.0.1:{free_port()}"
 
     async def open(self, wired):

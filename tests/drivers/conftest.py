@@ -25,6 +25,7 @@ async def bench(clock, tmp_path):
     descriptors = psutil.Process().num_fds()
     try:
         async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(clock.ticking())
             yield Bench(clock, tmp_path, stack)
         assert asyncio.all_tasks() == {asyncio.current_task()}
         await clock.until(lambda: psutil.Process().num_fds() <= descriptors)

@@ -102,7 +102,7 @@ async def test_on_a_bad_line_every_reading_is_fresh_and_every_confirmation_true(
         got = good(await driver.read())
         assert got.items() <= truth.items()
         values = {"u": chance.randrange(3), "v": chance.randrange(3)}
-        failures = await driver.write(values, chance.random() < 0.5)
+        failures = await bench.clock.hurry(driver.write(values, chance.random() < 0.5))
         for name in values.keys() - failures.keys():
             assert peer.holding(actuators[name].address) == values[name]
         readings, confirmed = readings + len(got), confirmed + 2 - len(failures)
@@ -152,7 +152,7 @@ DAMAGE = {
     "cut short": lambda reply, framed: framed(reply)[:-1],
     "one byte": lambda reply, framed: framed(reply)[:1],
     "text": lambda reply, framed: b"HTTP/1.1 400 Bad Request\r\n\r\n",
-    "busy": lambda reply, framed: framed(b"\x84\x06"),
+    "failure": lambda reply, framed: framed(b"\x84\x04"),
     "gateway": lambda reply, framed: framed(b"\x84\x0b"),
 }
 

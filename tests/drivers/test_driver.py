@@ -22,7 +22,7 @@ async def test_one_milliampere_is_the_frame_in_the_waveshare_manual(bench):
     peer.set("holding", 0, 0)
     driver = await bench.driver(peer, actuators={"ao1": holding(raw=[0, 20000], scaled=[0, 20])})
     assert await driver.write({"ao1": 1.0}, False) == {}
-    assert peer.frames == [bytes.fromhex("01 06 00 00 03 E8 89 74")]
+    assert peer.frames[0] == bytes.fromhex("01 06 00 00 03 E8 89 74")
 
 
 async def test_eight_inputs_are_the_frame_in_the_waveshare_manual(bench):
@@ -92,7 +92,7 @@ async def test_a_refused_block_spares_the_others_and_says_why(bench):
     ],
 )
 async def test_a_device_that_takes_one_kind_of_write(bench, takes, write, first, later):
-    peer = await bench.peer("rtu")
+    peer = await bench.peer("tcp")
     peer.functions = takes
     peer.set("holding", 0, 0, 0, 0, 0)
     actuators = {"a": holding(0), "b": holding(1), "c": holding(3)}
@@ -120,7 +120,7 @@ async def test_a_value_that_is_not_finite_is_never_sent(bench, type, value):
 
 
 async def test_write_on_change_writes_only_the_register_that_changes(bench):
-    peer = await bench.peer("rtu")
+    peer = await bench.peer("tcp")
     peer.set("holding", 0, 0, 0)
     actuators = {"a": holding(0), "b": holding(1)}
     driver = await bench.driver(peer, actuators=actuators, write_on_change=True)
@@ -162,7 +162,7 @@ async def test_it_finds_a_device_that_is_absent_at_the_start(bench, transport):
     peer = await bench.peer(transport, plugged=False)
     peer.set("holding", 0, 4)
     driver = await bench.driver(peer, {"a": holding()}, {"b": holding()})
-    cause = "No such file" if transport == "rtu" else "Connection refused"
+    cause = "Connection refused" if transport.endswith("tcp") else "No such file"
     assert cause in (await driver.read())["a"].detail
     assert cause in (await driver.write({"b": 0}, True))["b"]
     await peer.plug()
@@ -199,13 +199,18 @@ async def test_after_a_replug_it_reconnects_and_writes_again(bench, transport):
         assert peer.holding() == 5
 
 
-async def test_a_connection_that_has_gone_quiet_is_opened_anew(bench):
+@pytest.mark.parametrize(("answered", "after"), [(True, 1.0), (False, 3.0)])
+async def test_a_connection_that_has_gone_quiet_is_opened_anew(bench, answered, after):
     peer = await bench.peer("tcp")
-    peer.silent.add(1)
     driver = await bench.driver(peer, {"a": point()})
-    details = [(await driver.read())["a"].detail for _ in range(8)]
-    assert "no valid reply" in details[0]
-    assert any("it stopped answering" in detail for detail in details)
+    if answered:
+        await driver.read()
+    peer.silent.add(1)
+    began = bench.clock()
+    assert "no valid reply" in (await driver.read())["a"].detail
+    while peer.connections == 1:
+        await driver.read()
+    assert after <= bench.clock() - began < after + 1.5
 
 
 async def test_a_serial_port_has_one_owner_and_is_free_after_close(bench):

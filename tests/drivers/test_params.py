@@ -18,13 +18,15 @@ WAGO = {"preset": "wago-750", "timeout": 2.0}
 @pytest.mark.parametrize(
     ("url", "endpoint"),
     [
-        ("tcp://plc", Endpoint(False, "plc", 502)),
-        ("tcp://[::1]:1502/", Endpoint(False, "::1", 1502)),
-        ("rtu+tcp://gateway:4001", Endpoint(True, "gateway", 4001)),
-        (RTU, Endpoint(True, path="/dev/ttyUSB0")),
+        ("tcp://plc", Endpoint("tcp", "plc", 502)),
+        ("tcp://[::1]:1502/", Endpoint("tcp", "::1", 1502)),
+        ("rtu+tcp://gateway:4001", Endpoint("rtu", "gateway", 4001)),
+        ("ascii+tcp://gateway:4001", Endpoint("ascii", "gateway", 4001)),
+        ("ascii:///a?bits=7&parity=E", Endpoint("ascii", path="/a", parity="E", bits=7)),
+        (RTU, Endpoint("rtu", path="/dev/ttyUSB0")),
         (
             "rtu:///a%20b?baud=19200&parity=e&stopbits=2",
-            Endpoint(True, "", 0, "/a b", 19200, "E", 2),
+            Endpoint("rtu", "", 0, "/a b", 19200, "E", 2),
         ),
     ],
 )
@@ -40,6 +42,7 @@ def test_urls(url, endpoint):
         *((url, "no device address") for url in ("tcp://a..b", "tcp://plc?baud=1", "rtu:///a%00")),
         (f"{RTU}?baudrate=9600", 'did you mean "baud"'),
         (f"{RTU}?baud=fast", "such as 9600"),
+        (f"{RTU}?bits=7", "speaks ascii://"),
         (f"{RTU}?parity=none", "N, E, O"),
     ],
 )

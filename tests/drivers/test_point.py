@@ -146,3 +146,56 @@ def test_what_reaches_the_register_is_within_the_limits(type, order, raw, scaled
         written = codec.scale(codec.unpack(codec.encode(value)))
         assert written == codec.nearest(value)
         assert low - slack <= written <= high + slack
+
+
+@pytest.mark.parametrize(
+    ("keys", "wire", "value"),
+    [
+        ({"type": "bcd16"}, "1234", 1234),
+        ({"type": "bcd32"}, "0012 3456", 123456),
+        ({"type": "bcd32", "order": "cdab"}, "3456 0012", 123456),
+        ({"type": "signed-magnitude16"}, "8019", -25),
+        ({"type": "signed-magnitude16"}, "7FFF", 32767),
+        ({"type": "int64"}, "FFFF FFFF FFFF FFFE", -2),
+        ({"type": "uint64", "order": "cdab"}, "0001 0000 0100 0000", 2**40 + 1),
+        ({"bits": [3, 3]}, "0008", 1),
+        ({"bits": [4, 7]}, "00A0", 10),
+        ({"type": "int16", "bits": [15, 15]}, "8000", 1),
+        ({"type": "int16", "bits": [4, 15]}, "FFE0", -2),
+        ({"type": "uint32", "order": "cdab", "bits": [16, 17]}, "0000 0003", 3),
+        ({"type": "bcd16", "bits": [8, 15]}, "4200", 42),
+    ],
+)
+def test_the_numbers_of_older_devices(keys, wire, value):
+    made, data = point(**keys).resolution(), bytes.fromhex(wire)
+    assert (made.decode(data), made.encode(value)) == (value, data)
+    others = bytes(byte | ~mask & 0xFF for byte, mask in zip(data, made.mask, strict=True))
+    assert made.decode(others) == value
+
+
+@pytest.mark.parametrize(
+    ("keys", "wire"),
+    [
+        ({"type": "bcd16"}, "12A4"),
+        ({"type": "bcd16", "fault_values": [9999]}, "9999"),
+        ({"type": "bcd16", "fault_values": [0x9999]}, "9999"),
+        ({"type": "signed-magnitude16", "fault_values": [-9999]}, "A70F"),
+        ({"type": "int64", "fault_values": [2**63 - 1]}, "7FFF FFFF FFFF FFFF"),
+        ({"bits": [0, 0], "fault_values": [0xFFFF]}, "FFFF"),
+    ],
+)
+def test_their_faults(keys, wire):
+    assert point(**keys).resolution().decode(bytes.fromhex(wire)).quality == "fault"
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *({"bits": bits} for bits in ([5, 4], [0, 16], [-1, 3], [3])),
+        {"bits": [0, 0], "type": "float32"},
+        {"bits": [0, 0], "table": "coil"},
+    ],
+)
+def test_bits_that_cannot_be_taken_are_refused(keys):
+    with pytest.raises(ValueError, match="bits"):
+        point(**keys)

@@ -119,14 +119,17 @@ def _owed(seen: Evidence, block: int) -> float:
     if block < 0 or (block < 2 and seen.first is None):
         return 0.0
     early, middle, late = ([seen.first or 0.0] * 2 + seen.readings[: block + 1])[-3:]
-    if (step := late - middle) < -seen.tolerance:
+    if min(late - middle, middle - early) < -seen.tolerance:
         return 0.0
+    eased = 2 * max(max(seen.pushes[max(block - seen.wait, 0) : block + 1]) - seen.pushes[-1], 0.0)
+    if late > seen.level:  # It has jumped back. One high block is only a spike.
+        return early - eased - seen.level
+    step = late - middle - seen.tolerance / 2
     # Each step is a share of the one before: that of the fastest plausible lag, or less if seen.
     share = math.exp(-2 / seen.lag)
     if 0 < step < share * (middle - early):
         share = step / (middle - early)
-    eased = max(seen.pushes[max(block - seen.wait, 0) : block + 1]) - seen.pushes[-1]
-    return late + step * share / (1 - share) - 2 * max(eased, 0.0) - seen.level
+    return late + step * share / (1 - share) - eased - seen.level
 
 
 def far_short(seen: Evidence) -> str | None:

@@ -1,0 +1,130 @@
+"""A link that comes back by itself.
+
+- One that fails to open is tried again every quarter second.
+- One that worked and is lost is opened again at once. Some devices hang up after each reply.
+- One that has gone silent is opened anew: TCP notices a pulled cable only after minutes, and a
+  serial port notices nothing. A new one gets longer, since some devices are deaf at first.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from drivers.modbus.addresses import Addresses
+from drivers.modbus.link import Link, Received, connect, reason
+from drivers.modbus.url import Endpoint
+
+_RETRY = 0.25
+_SILENT_FOR, _NEW_SILENT_FOR = 1.0, 3.0
+#: How long a device that hangs up after each reply gets to do so.
+_HANGS_UP_WITHIN = 0.05
+
+
+class Connection:
+    """`changed` is called when `link` has come or gone, and when a try has failed."""
+
+    def __init__(self, endpoint: Endpoint, received: Received, changed: Callable[[], None]) -> None:
+        self._endpoint, self._received, self._changed = endpoint, received, changed
+        self._addresses = Addresses(endpoint.host)
+        #: How long a new link rests before it is used.
+        self.delay = 0.0
+        self.link: Link | None = None
+        self.why_down = "not connected yet"
+        #: Whether it is down, but worth waiting for.
+        self.returning = False
+        #: Nothing should be sent before this time.
+        self.free_at = 0.0
+        self._opened: Link | None = None
+        self._opened_at = 0.0
+        self._closing: asyncio.Future[None] | None = None
+        self._down, self._tried = asyncio.Event(), asyncio.Event()
+        self._keeper: asyncio.Task[None] | None = None
+        self._silent_since: float | None = None
+        #: Replies on this link, and links in a row that the device closed after one.
+        self._replies = self._single_use = 0
+
+    @property
+    def hangs_up(self) -> bool:
+        """Whether losing the link is the device's habit, and so no sign of a restart."""
+        return self._single_use > 1
+
+    async def open(self) -> None:
+        """Returns after the first try."""
+        if not self._keeper:
+            self._tried.clear()
+            self._keeper = asyncio.create_task(self._stay_connected())
+        await self._tried.wait()
+
+    async def close(self) -> None:
+        if keeper := self._keeper:
+            self._keeper = None
+            keeper.cancel()
+            self.drop("closed")
+            self._tried.set()
+            await asyncio.wait([keeper, self._closing or keeper])
+
+    async def _stay_connected(self) -> None:
+        while True:
+            if self._closing:
+                await asyncio.wait([self._closing])  # Until then, a serial port is still locked.
+            began = time.monotonic()
+            self._down.clear()
+            try:
+                await self._connect()
+            except OSError as error:
+                self._single_use = 0
+                self.drop(reason(error))
+            self._tried.set()
+            await self._down.wait()
+            if not self.returning:
+                await asyncio.sleep(max(0.0, began + _RETRY - time.monotonic()))
+
+    async def _connect(self) -> None:
+        link = await connect(self._endpoint, self._addresses, self._received, self._lost)
+        self._opened, self._opened_at = link, time.monotonic()
+        if self.delay and not self._down.is_set():
+            self.why_down = "it is within its connect_delay"
+            await asyncio.sleep(self.delay)
+        if self._down.is_set():
+            self.drop(self.why_down)
+        else:
+            self.link, self.returning = link, False
+            self._changed()
+
+    def _lost(self, why: str) -> None:
+        self.drop(why, self._single_use + 1 if self._replies == 1 else 0)
+
+    def drop(self, why: str, single_use: int = 0) -> None:
+        lasted = time.monotonic() - self._opened_at > _RETRY
+        self.returning = bool(self._keeper and self.link and (self._replies or lasted))
+        if self._opened:
+            self._closing = self._opened.close()
+        self.link = self._opened = self._silent_since = None
+        self.why_down, self.free_at, self._replies, self._single_use = why, 0.0, 0, single_use
+        self._down.set()
+        self._changed()
+
+    def answered(self) -> None:
+        self._silent_since = None
+        self._replies += 1
+        if self._single_use:
+            if self._replies == 1:
+                self.free_at = time.monotonic() + _HANGS_UP_WITHIN
+            else:
+                self._single_use = 0
+
+    def unanswered(self) -> None:
+        now = time.monotonic()
+        self._silent_since = self._silent_since or now
+        if self.link and self.link.disturbed():
+            self.drop("another program has changed the port's settings")
+        elif now - self._silent_since > _SILENT_FOR:
+            self.renew()
+
+    def renew(self) -> None:
+        """Open it anew, if its last request got no reply."""
+        new = (
+            not self._replies and time.monotonic() - self._opened_at < _NEW_SILENT_FOR + self.delay
+        )
+        if self.link and self._silent_since and not new:
+            self.drop("it stopped answering")

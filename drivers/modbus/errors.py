@@ -1,0 +1,33 @@
+"""How a request can fail."""
+
+ILLEGAL_FUNCTION, DEVICE_FAILURE, BUSY = 1, 4, 6
+GATEWAY_CODES = (10, 11)
+MEANINGS = {
+    1: "illegal function; see the `table` and `write` keys",
+    2: "illegal address; addresses are zero-based",
+    3: "illegal value",
+    4: "device failure",
+    6: "device busy; see the `pause` key",
+    10: "the gateway has no path",
+    11: "the device behind the gateway is silent",
+}
+
+
+class BusError(Exception):
+    """A request was not answered as it should be. `code` is a Modbus exception's, or 0."""
+
+    def __init__(self, message: str, code: int = 0) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Silence(BusError):
+    """No reply came, so a further request would likely cost a further timeout."""
+
+
+class Interrupted(Silence):
+    """The device hung up before it replied, and will be back at once."""
+
+
+class Doubt(BusError):
+    """A reply came, but it may be the late one of an older request."""

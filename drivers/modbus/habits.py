@@ -1,0 +1,185 @@
+"""Find the keys that a device needs, by trying its habits. It only reads."""
+
+import asyncio
+import contextlib
+import math
+import time
+from dataclasses import replace
+
+from drivers.modbus.addresses import Addresses
+from drivers.modbus.blocks import Block, Request, plan_reads, read_data, read_request, words
+from drivers.modbus.errors import BUSY, GATEWAY_CODES
+from drivers.modbus.framing import FRAMERS, Framing, NotModbusTcp
+from drivers.modbus.link import Link, connect
+from drivers.modbus.params import ModbusParams
+from drivers.modbus.url import Endpoint
+from drivers.protocol import Device, Need
+
+_PAUSES = (0.0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0)
+#: A device may be deaf for this long after it is connected.
+_WAKES_WITHIN = 4.0
+#: A habit shows every time. One lost frame, or a PC that was held up, shows once.
+_TIMES = 3
+
+
+class _Line:
+    """One request at a time, with no retry and no pause but those asked for."""
+
+    def __init__(self, endpoint: Endpoint, params: ModbusParams, timeout: float) -> None:
+        self._endpoint, self._unit, self.timeout = endpoint, params.unit_id, timeout
+        self._addresses, self.framing = Addresses(endpoint.host), Framing(endpoint.framing)
+        self.framing.echoes = params.echo or self.framing.echoes
+        #: The wait after connecting, and the least silence before a request.
+        self.delay, self.pause = params.connect_delay, params.pause
+        self._link: Link | None = None
+        self._heard = asyncio.Event()
+
+    def _received(self, data: bytes) -> None:
+        self.framing.feed(data)
+        self._heard.set()
+
+    def _lost(self, _: str) -> None:
+        self._link = None
+        self._heard.set()
+
+    async def close(self) -> None:
+        if link := self._link:
+            self._link = None
+            await asyncio.wait([link.close()])
+
+    async def ask(self, request: Request) -> bytes | None:
+        """The reply, or None. A refusal is a reply, unless it is "busy". Raises `OSError`."""
+        await asyncio.sleep(max(self.pause, self._endpoint.frame_gap))
+        for _ in range(2):  # It may hang up after each reply.
+            if not self._link:
+                self._link = await connect(
+                    self._endpoint, self._addresses, self._received, self._lost
+                )
+                await asyncio.sleep(self.delay)
+            with contextlib.suppress(TimeoutError, NotModbusTcp):
+                async with asyncio.timeout(self.timeout):
+                    if reply := await self._exchange(request):
+                        absent = request.refused_by(reply) and reply[1] in (BUSY, *GATEWAY_CODES)
+                        return None if absent else reply
+            if self._link:
+                break
+        return None
+
+    async def _exchange(self, request: Request) -> bytes | None:
+        self.framing.buffer = b""
+        if self._link:
+            self._link.send(self.framing.encode(self._unit, request.payload))
+        while self._link:
+            self._heard.clear()
+            await self._heard.wait()
+            while frame := self.framing.next([self._unit], bytes([self._unit]) + request.begins):
+                own = frame.transaction in (0, self.framing.transaction)
+                if own and frame.payload and frame.payload[0] & 0x7F == request.payload[0]:
+                    return frame.payload
+        return None
+
+    async def values(self, table: str, address: int, count: int) -> list[int] | None:
+        request = read_request(table, address, count)
+        reply = await self.ask(request) or await self.ask(request)
+        return words(read_data(request, reply)) if reply and request.answered_by(reply) else None
+
+
+async def needs(device: Device) -> list[Need]:
+    """Nothing, if the device cannot be reached."""
+    params: ModbusParams = device.params
+    blocks = plan_reads(device.sensors or device.actuators, params.max_gap, params.max_read)
+    if not blocks:
+        return []
+    timeout = min(max(params.timeout_at(device.period), 0.25), 0.5)
+    first, at = read_request(blocks[0].table, blocks[0].address, 1), params.endpoint
+    kinds = [kind for kind in FRAMERS if kind != at.framing and not (at.path and kind == "tcp")]
+    for endpoint in (at, *(replace(at, framing=kind) for kind in kinds)):
+        async with contextlib.AsyncExitStack() as stack:
+            line = _Line(endpoint, params, timeout)
+            stack.push_async_callback(line.close)
+            try:
+                deaf = await _deaf_for(line, first, _WAKES_WITHIN if endpoint is at else timeout)
+                if deaf is None:
+                    continue
+                found = [*_framing(params, endpoint), *await _connect_delay(line, first, deaf)]
+                if line.framing.echoes and not params.echo:
+                    found.append(Need("echo", True, "the adapter hears its own requests"))
+                found += await _pause(line, first)
+                return found + await _max_read(line, blocks if device.sensors else [])
+            except OSError:
+                break
+    return []
+
+
+def _framing(params: ModbusParams, endpoint: Endpoint) -> list[Need]:
+    url = f"{endpoint.scheme}://{params.url.partition('://')[2]}"
+    return [Need("url", url, f"it speaks {endpoint.kind}")] if endpoint != params.endpoint else []
+
+
+async def _deaf_for(line: _Line, request: Request, patience: float) -> float | None:
+    """After how long a new connection first answers."""
+    await line.close()
+    if await line.ask(request):
+        return 0.0
+    began = time.monotonic() - line.timeout
+    while (waited := time.monotonic() - began) < patience:
+        if await line.ask(request):
+            return waited
+    return None
+
+
+async def _connect_delay(line: _Line, request: Request, deaf: float) -> list[Need]:
+    if deaf:
+        await asyncio.sleep(_PAUSES[-1])
+        deaf = min(deaf, await _deaf_for(line, request, _WAKES_WITHIN) or 0.0)
+    if not deaf:
+        return []
+    line.delay = math.ceil(10 * (line.delay + deaf + line.timeout)) / 10
+    return [Need("connect_delay", line.delay, "it ignores requests just after connecting")]
+
+
+async def _pause(line: _Line, request: Request) -> list[Need]:
+    given, busy = line.pause, 0
+    for line.pause in (given, *(pause for pause in _PAUSES if pause > given)):
+        missed = 0
+        for _ in range(_TIMES + 1):  # After a miss it has had its pause, and answers.
+            missed += not await line.ask(request)
+        if missed < 2:
+            break
+        busy += 1
+    else:
+        line.pause = given
+        return []
+    if not busy:
+        return []
+    line.pause = round(1.5 * line.pause, 3)
+    return [Need("pause", line.pause, "it misses a request that follows a reply too soon")]
+
+
+async def _max_read(line: _Line, blocks: list[Block]) -> list[Need]:
+    most = min([await _readable(line, block) for block in blocks if block.count > 1] or [math.inf])
+    if most == math.inf:
+        return []
+    return [Need("max_read", int(most), "its registers read differently one by one")]
+
+
+async def _readable(line: _Line, block: Block) -> float:
+    """How many registers of the block one request gives; infinite if it gives them all."""
+    table, address, most = block.table, block.address, 1
+    for _ in range(_TIMES):
+        whole = await line.values(table, address, block.count)
+        if whole is None:
+            fewer = [block.count >> halvings for halvings in range(1, block.count.bit_length())]
+            last = await line.values(table, address + block.count - 1, 1)
+            for count in fewer if last else ():
+                if await line.values(table, address, count):
+                    return count
+            return math.inf
+        given = max((index + 1 for index, word in enumerate(whole) if word), default=1)
+        for index in range(given, block.count):
+            if any(await line.values(table, address + index, 1) or ()):
+                break
+        else:
+            return math.inf
+        most = max(most, given)
+    return most

@@ -1,0 +1,128 @@
+"""One driver, with deadlines. Whatever it does, a result comes back."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Mapping
+from typing import TypeVar
+
+from drivers.channel import Reading, missing
+from drivers.protocol import Driver
+from rigd.daemon.deadline import Deadlines
+from rigd.daemon.until_safe import UntilSafe
+from rigd.files.rig import Rig
+
+T = TypeVar("T")
+#: Shares of the period. A sample whose read comes late still gets to write.
+_READ_SHARE, _WRITE_SHARE = 0.8, 1.0
+#: However long the period, a stop waits no longer than this for a read or write to end.
+LONGEST_CALL = 5.0
+
+
+def read_time(rig: Rig) -> float:
+    return min(_READ_SHARE * rig.period, LONGEST_CALL)
+
+
+class GuardedDevice:
+    def __init__(self, driver: Driver, rig: Rig, deadlines: Deadlines) -> None:
+        self.driver, self._deadlines = driver, deadlines
+        self.name, self.actuators = driver.device.name, driver.device.actuators
+        self._safe = {name: rig.safe[name] for name in self.actuators}
+        self._read_time = read_time(rig)
+        self._write_time = min(_WRITE_SHARE * rig.period, LONGEST_CALL)
+        #: Until the safe values are confirmed, and again from any other write on.
+        self._may_be_on = True
+        self._retrying: UntilSafe | None = None
+        #: Whether it took its last values.
+        self.obeys = True
+
+    @property
+    def retrying(self) -> UntilSafe | None:
+        """Set while its safe values are not confirmed."""
+        return self._retrying if self._retrying and self._retrying.failures else None
+
+    async def read(self) -> dict[str, Reading]:
+        sensors, retrying = self.driver.device.sensors, self.retrying
+        if retrying and retrying.quiet:
+            return dict.fromkeys(sensors, missing(next(iter(retrying.failures.values()))))
+        try:
+            call = self._read_in_turn(retrying) if retrying else self.driver.read()
+            return await self._deadlines.run(call, self._read_time)
+        except Exception as error:
+            return dict.fromkeys(sensors, missing(self._why(error)))
+
+    async def _read_in_turn(self, retrying: UntilSafe) -> dict[str, Reading]:
+        async with retrying.turn:
+            return await self.driver.read()
+
+    async def probe(self) -> dict[str, Reading]:
+        try:
+            found = await self._deadlines.run(self.driver.probe(), LONGEST_CALL)
+        except Exception as error:
+            return dict.fromkeys(self.driver.device.sensors, missing(self._why(error)))
+        return {name: probed.reading for name, probed in found.items()}
+
+    async def write(
+        self, outputs: Mapping[str, float], safe: bool, within: float | None = None
+    ) -> dict[str, str]:
+        """Safe values that fail are tried until they are confirmed. Nothing else is, meanwhile."""
+        if retrying := self.retrying:
+            reason = next(iter(retrying.failures.values()))
+            return retrying.failures if safe else dict.fromkeys(self.actuators, reason)
+        failures = await self._write(outputs, safe, within or self._write_time)
+        if safe and failures:
+            self._retrying = UntilSafe(failures, self._may_be_on, self._write_safe, self._renew)
+        return failures
+
+    async def _write(
+        self, outputs: Mapping[str, float], safe: bool, within: float
+    ) -> dict[str, str]:
+        own = self.actuators
+        self._may_be_on |= not safe
+        try:
+            values = outputs if len(own) == len(outputs) else {name: outputs[name] for name in own}
+            failures = await self._deadlines.run(self.driver.write(values, safe), within)
+        except Exception as error:
+            failures = dict.fromkeys(own, self._why(error))
+        self.obeys = not failures
+        self._may_be_on &= not (safe and self.obeys)
+        return failures
+
+    def _write_safe(self, tries: int) -> Awaitable[dict[str, str]]:
+        """A device that is slower than the period gets ever more time."""
+        return self._write(self._safe, True, min(max(self._write_time, tries), LONGEST_CALL))
+
+    async def _renew(self) -> None:
+        with contextlib.suppress(Exception):
+            self.driver = await self._deadlines.run(self.driver.renew(), LONGEST_CALL)
+
+    async def make_safe(self, patience: float) -> dict[str, str]:
+        """Try afresh, until the safe values are confirmed or the time is up."""
+        end = asyncio.get_running_loop().time() + patience
+        await self.stop_retrying()
+        failures = await self.write(self._safe, True, 0.7 * patience)
+        if retrying := self.retrying:
+            await asyncio.wait([retrying.task], timeout=end - asyncio.get_running_loop().time())
+            failures = retrying.failures
+            await self.stop_retrying()
+        return failures
+
+    async def stop_retrying(self) -> None:
+        if retrying := self._retrying:
+            self._retrying = None
+            retrying.task.cancel()
+            await asyncio.wait([retrying.task], timeout=0.05)
+
+    async def feed(self) -> None:
+        """Its watchdog is fed while rigd is in charge of its outputs, whatever other devices do."""
+        if self.obeys:
+            await self.attempt(lambda driver: driver.feed(), self._write_time)
+
+    async def attempt(self, call: Callable[[Driver], Awaitable[None]], within: float) -> None:
+        """For calls whose failure the next read or write shows."""
+        with contextlib.suppress(Exception):
+            await self._deadlines.run(call(self.driver), within)
+
+    def _why(self, error: Exception) -> str:
+        if isinstance(error, TimeoutError):
+            return f"device {self.name} did not answer in time"
+        return f"the driver of device {self.name} failed: {error!r}"[:300]
