@@ -1,4 +1,4 @@
-"""Ten million samples of the core: bad readings, failed writes, overruns and hostile commands."""
+"""Ten million samples of the core under faults of every kind, and hostile commands."""
 
 from collections import Counter
 
@@ -8,4 +8,4 @@ if __name__ == "__main__":
     modes: Counter[str] = Counter()
     for seed in range(100):
         modes += soak(rigs()[seed % 2], 100_000, seed)
-    print(f"{modes.total():,} samples, no write outside the clamps; by mode: {dict(modes)}")
+    print(f"10,000,000 samples, no write outside the clamps; modes and causes: {dict(modes)}")

@@ -168,16 +168,15 @@ class Core:
         entering = handover != boss.handovers
         resumed = boss.take_resumed()
         cold = entering and boss.came_from_off and not (self._settled or resumed)
-        if entering:
-            self._working = self._ramps.begin(self._working, values, controller, cold)
-        inherits = old is not None and not entering and name == settings.selected
+        begun = self._ramps.begin(self._working, values, controller, cold) if entering else {}
+        self._working = self._working | begun
         earlier = self._working
         self._move_setpoints()
-        # Only a ramp's own step is part of the handover. A set-point that jumps now still acts.
-        moved = {n: r if n in self._ramps.steps else earlier[n] for n, r in self._working.items()}
-        now = Now(values, earlier if cold else moved, self._clamp.applied | resumed)
-        if old is not None and inherits:
-            controller.inherit(old, now._replace(setpoints=earlier), Start(False, self._slopes()))
+        # A new ramp's first step is part of the handover, or it would be a bump.
+        first = {} if cold else {n: self._working[n] for n in begun}
+        now = Now(values, earlier | first, self._clamp.applied | resumed)
+        if old is not None and not entering and name == settings.selected:
+            controller.inherit(old, now, Start(False, self._slopes()))
         else:
             controller.start(now, Start(cold, self._slopes()))
         self._running, self._settled = (controller, settings.selected, boss.handovers), False

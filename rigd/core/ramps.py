@@ -19,13 +19,13 @@ class Ramps:
     def begin(
         self, setpoints: Values, values: Values, controller: Controller, cold: bool
     ) -> dict[str, float]:
-        """A ramp starts from where the plant is, not from where the set-point was left.
+        """Where ramps start: from where the plant is, not from where the set-point was left.
 
         A loop that is taken over at rest needs none: its noise would become a change of set-point.
         """
         resting = set() if cold else self._at_rest(setpoints, values, controller)
         starts = (n for n in self.steps if n in controller.measures and n not in resting)
-        return {**setpoints, **{name: values[name] for name in starts}}
+        return {name: values[name] for name in starts}
 
     def _at_rest(self, setpoints: Values, values: Values, controller: Controller) -> set[str]:
         resting = set()

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from rigd.mqtt.topics import TOPICS
 #: Beyond these backlogs, telemetry is dropped and the rest waits here.
 _TELEMETRY_BACKLOG, _BACKLOG = 50, 100
 _MOST_WAITING = 500
+_ASK_AGAIN = 5.0
 #: A reply into one of these could be taken for a command, or a state.
 _OWN_TOPIC = re.compile(rf"rigd/[^/]*/(cmd(/.*)?|{'|'.join(TOPICS)})", re.DOTALL)
 
@@ -30,6 +32,9 @@ class Outlet:
         #: Messages that the broker was too slow for.
         self.dropped = 0
         self._retained: dict[str, bytes] = {}
+        #: Whether telemetry has been sent in a way that the broker must answer.
+        self._proven = False
+        self._ask_again_at = 0.0
         self._unsent: dict[str, None] = {}
         self._waiting: deque[tuple[str, bytes, Properties | None]] = deque(maxlen=_MOST_WAITING)
 
@@ -40,13 +45,44 @@ class Outlet:
         changed: Callable[[], None],
     ) -> None:
         def on_change() -> None:
-            self._unsent = dict.fromkeys(self._retained)
+            self._unsent, self._proven = dict.fromkeys(self._retained), False
             self.flush()
             changed()
 
         will = aiomqtt.Will(f"{self.prefix}status", b"offline", qos=1, retain=True)
-        topics = [f"{self.prefix}cmd/#", f"{self.prefix}meta"]
-        self.line = Line(broker, topics, 1, receive, on_change, will)
+        own = [f"{self.prefix}meta", f"{self.prefix}status"]
+        self.line = Line(broker, own, 1, receive, on_change, will, [f"{self.prefix}cmd/#"])
+
+    def correct_status(self, heard: bytes) -> None:
+        """The will of an earlier run, or of a namesake, may come while this one is alive."""
+        if heard == b"offline" and self._retained["status"] == b"online":
+            self.retain("status", b"online")
+
+    def refusals(self) -> dict[str, str]:
+        """Cause -> message, for what the broker keeps from this rig."""
+        if not (self.line and (session := self.line.session)):
+            return {}
+        found, broker, commands = {}, self.line.broker, f"{self.prefix}cmd/#"
+        if why := session.unsubscribed.get(commands):
+            found["mqtt.subscribe"] = (
+                f"{broker} refuses the subscription to {commands}: {why}. No command can reach "
+                "this rig, not even a stop; mend the broker's access list"
+            )
+        refused = [t for t in TOPICS if self.prefix + t in session.unpublished]
+        if refused:
+            found["mqtt.publish"] = (
+                f"{broker} refuses to publish {self.prefix}{', '.join(refused)}: "
+                f"{session.unpublished[self.prefix + refused[0]]}; mend its access list or limits"
+            )
+        if not session.retains:
+            found["mqtt.retain"] = (
+                f"{broker} keeps no retained messages, so clients that come later cannot find "
+                "this rig; set retain_available true"
+            )
+        if refused and time.monotonic() > self._ask_again_at:
+            self._ask_again_at, self._proven = time.monotonic() + _ASK_AGAIN, False
+            self._unsent |= dict.fromkeys(t for t in self._retained if t in refused)
+        return found
 
     def retain(self, topic: str, payload: bytes) -> None:
         """Only the newest waits. All are sent again after a reconnection, in their first order."""
@@ -78,7 +114,8 @@ class Outlet:
         """Telemetry. It is worth nothing later, so it never waits."""
         if session := self.line and self.line.session:
             if session.backlog < _TELEMETRY_BACKLOG:
-                session.send(self.prefix + topic, wire.encode(message))
+                session.send(self.prefix + topic, wire.encode(message), int(not self._proven))
+                self._proven = True
             else:
                 self.dropped += 1
 

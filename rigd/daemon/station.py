@@ -100,13 +100,20 @@ class Station:
             if not message.retain:
                 self._look_for_rival(payload)
             return
+        if topic == "status":
+            if not message.retain:
+                self.outlet.correct_status(payload)
+            return
         path = topic.removeprefix("cmd").removeprefix("/")
         if message.retain and on_stop_line:
             return
-        request = read_request(path, payload, message.retain)
+        # A stop that was just published counts, with retain or without. One from the store is old.
+        replaying = bool(self.outlet.line and self.outlet.line.replaying)
+        retained = message.retain and (path != "stop" or replaying)
+        request = read_request(path, payload, retained)
         if request.name == "reset" and self.twins.overtaken:
             request.refused = SUPERSEDED
-        if path != "stop" or message.retain or self.twins.is_first(on_stop_line, payload):
+        if path != "stop" or retained or self.twins.is_first(on_stop_line, payload):
             self.desk.receive(request, _return_address(message))
         elif not on_stop_line:
             self.desk.stop(request)  # Unanswered: it undoes what was sent before it, and came late.
@@ -146,7 +153,8 @@ class Station:
             # One alarm for one full disk.
             "disk": unsaved or (self._recording and self._recording.problem),
         }
-        problems = {cause: why for cause, why in problems.items() if why} | self._unconfirmed(now)
+        problems = {cause: why for cause, why in problems.items() if why}
+        problems |= self._unconfirmed(now) | self.outlet.refusals()
         for cause in sorted(problems.keys() ^ self._problems.keys()):
             self._core.alarm(cause, problems.get(cause))
         self._problems = problems

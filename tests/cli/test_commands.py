@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from urllib.parse import quote
 
 import pytest
 from typer.main import get_command
@@ -106,3 +107,18 @@ def test_install_writes_a_valid_and_tight_service(lab):
     assert "water-heater.toml.old" in rigd("install", edited, "--root", root).stdout
     stray = lab.write(shipped("water-heater", mqtt={"password_file": "secret"}))
     assert "put it in /etc/rigd/" in rigd("install", stray, "--root", root, code=2).stderr
+
+
+def test_install_grants_the_ports_of_all_installed_rigs(lab):
+    root = lab.folder / "root"
+    for name, port in (("one", "/dev/ttySC0"), ("two", "/dev/serial/by-id/usb-A_50%-if00")):
+        url = f"rtu://{quote(port)}"
+        rigd("install", lab.write(shipped("water-heater", name=name, devices={"io": {"url": url}})),
+             "--root", root)  # fmt: skip
+    units = root / "etc/systemd/system"
+    lines = (units / "rigd.service.d/devices.conf").read_text().splitlines()
+    allowed = {line.removeprefix("DeviceAllow=") for line in lines[2:]}
+    assert allowed == {"/dev/ttySC0 rw", "char-ttySC rw", "/dev/serial/by-id/usb-A_50%%-if00 rw"}
+    verify = [need("systemd-analyze", "systemd"), "verify", "--recursive-errors=no"]
+    done = subprocess.run([*verify, units / "rigd.service"], capture_output=True, text=True)
+    assert (done.returncode, "devices.conf" in done.stderr) == (0, False), done.stderr

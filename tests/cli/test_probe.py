@@ -51,7 +51,7 @@ async def test_it_shows_raw_and_scaled(peer, tmp_path):
     sensors = {"cold": ['address = 0, type = "int16", raw = [0, 10], scaled = [0, 1]']}
     done = await probe(peer, tmp_path, sensors, code=0)
     assert done.stdout.splitlines()[1].split() == ["cold", "-1", "(0xFFFF)", "-0.1", "degC", "good"]
-    assert (done.stderr, len(peer.requests)) == ("", 1)
+    assert done.stderr == ""
 
 
 async def test_it_suggests_another_byte_order_and_another_address(peer, tmp_path):
@@ -99,3 +99,12 @@ async def test_an_absent_device_is_named(peer, tmp_path):
     await peer.unplug()
     done = await probe(peer, tmp_path, {"room": ["address = 0"]}, code=1)
     assert f"no connection to {peer.url.removeprefix('tcp://')}: Connection refused" in done.stdout
+
+
+async def test_it_names_the_keys_that_a_device_needs_and_reads_with_them(peer, tmp_path):
+    peer.set("input", 0, 11, 22)
+    peer.most_read = 1
+    sensors = {"first": ["address = 0"], "second": ["address = 1"]}
+    done = await probe(peer, tmp_path, sensors, code=1)
+    assert done.stdout.splitlines()[2].split()[:2] == ["second", "22"]
+    assert "[devices.io] needs" in done.stdout and "\nmax_read = 1  # " in done.stdout

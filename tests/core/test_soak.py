@@ -8,6 +8,7 @@ from tests.support.soak import rigs, soak
 def test_no_write_leaves_the_clamps(index):
     modes = soak(rigs()[index], 20_000, seed=index)
     assert all(modes[mode] > 200 for mode in ("off", "manual", "auto", "tripped")), modes
+    assert all(modes[cause] for cause in ("sensor", "actuator", "mismatch")), modes
 
 
 def test_the_soak_notices_a_clamp_that_leaks(monkeypatch):

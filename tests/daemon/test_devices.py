@@ -70,7 +70,7 @@ async def test_a_swallowed_deadline_leaves_the_task_sound():
 
 
 async def test_a_cancellation_from_outside_passes_through():
-    task = asyncio.ensure_future(devices(hangs, alone=True).write({"heater": 0.0}, True, 3600))
+    task = asyncio.ensure_future(devices(hangs, alone=True).make_safe(3600))
     await asyncio.sleep(0)
     task.cancel()
     await asyncio.wait([task])

@@ -1,15 +1,16 @@
 """What happens to the outputs when something around rigd, or rigd itself, fails."""
 
+import json
 import os
 import random
 import signal
 import socket
 import subprocess
-import sys
 import time
 
 import pytest
 
+from rigd.storage.reading import read_columns
 from tests.support.kills import kill_at_random
 from tests.support.lab import quick_heater
 from tests.support.programs import rigd, wait_for
@@ -201,17 +202,10 @@ def test_systemd_hears_ready_and_the_watchdog_and_the_journal_gets_priorities(la
     }
 
 
-def with_prelude(lab, code, *rigs):
-    """The daemon, with `code` run first in its process."""
-    script = f"{code}\nfrom rigd.cli import main\nmain()"
-    where = ("--sim", "--broker", lab.url, "--state-dir", lab.state_dir)
-    return lab.start(sys.executable, "-c", script, "run", *map(lab.write, rigs), *where)
-
-
 def test_a_jump_of_the_wall_clock_does_not_disturb_sampling(lab):
     spy = lab.spy()
     jumping = "import time; t = time.time; time.time = lambda: t() + 3600 * (int(t() * 4) % 3 - 1)"
-    with_prelude(lab, jumping, quick_heater(start="auto"))
+    lab.launch(quick_heater(start="auto"), prelude=jumping)
     began = wait_for(lambda: spy.all("telemetry") and time.monotonic())
     samples = wait_for(lambda: spy.all("telemetry")[40:] and spy.all("telemetry"))
     stamps = [sample["time"] for sample in samples]
@@ -236,11 +230,10 @@ def test_a_jump_of_the_wall_clock_does_not_disturb_sampling(lab):
 )
 def test_a_failure_trips_its_own_rig_and_no_other(lab, sabotage, cause):
     client = lab.client()
-    with_prelude(
-        lab,
-        sabotage,
+    lab.launch(
         quick_heater(start="auto", controller="pid"),
         quick_heater(name="other", start="auto"),
+        prelude=sabotage,
     )
     wait_for(lambda: len(client.rigs()) == 2 and causes(client) == [cause])
     assert client.wait_settled("other", hold=0.2, timeout=60)["mode"] == "auto"
@@ -249,7 +242,7 @@ def test_a_failure_trips_its_own_rig_and_no_other(lab, sabotage, cause):
 def test_the_daemon_imports_nothing_for_plots_or_fits(lab):
     client = lab.client()
     barred = "import sys; sys.modules.update(dict.fromkeys(['scipy', 'matplotlib', 'aiohttp']))"
-    daemon = with_prelude(lab, barred, quick_heater(start="auto"))
+    daemon = lab.launch(quick_heater(start="auto"), prelude=barred)
     wait_for(client.rigs, what=lambda: daemon.stderr)
     assert client.select("heater", "pid")["rehearsal"]["ok"]
     assert client.sample("heater")["mode"] == "auto"
@@ -259,3 +252,26 @@ def test_without_a_privilege_it_says_so_once_and_runs_on(lab):
     daemon = lab.daemon(quick_heater(), flags=["--cpu", "4000"])
     wait_for(lambda: "running without CPU 4000" in daemon.stderr)
     assert lab.client().sample("heater") and daemon.stderr.count("running without") == 1
+
+
+def test_a_failure_ends_with_its_exit_code_even_if_the_record_hangs(lab):
+    failing = """
+import time
+from rigd.daemon.notify import Pulse
+from rigd.storage.recorder import Recording
+Pulse.beat, Recording.close = lambda _: 1 / 0, lambda _: time.sleep(600)
+"""
+    assert lab.launch(quick_heater(), prelude=failing).popen.wait(60) == 1
+
+
+def test_a_rig_that_resumes_starts_from_the_output_that_it_had_when_it_was_killed(lab):
+    data = quick_heater(start="resume", controller="pid")
+    daemon, client = lab.daemon(data), lab.client()
+    client.mode("heater", "auto")
+    state = lab.state_dir / "heater@sim/state.json"
+    wait_for(lambda: json.loads(state.read_text())["outputs"].get("heater", 0) > 5)
+    daemon.end(signal.SIGKILL)
+    spy, saved = lab.spy(), json.loads(state.read_text())["outputs"]["heater"]
+    lab.daemon(data).end()
+    first = read_columns("heater", lab.state_dir, None, None, None)[1]["heater"][0]
+    assert saved <= first < saved + 1 and spy.all("telemetry")[0]["mode"] == "auto"

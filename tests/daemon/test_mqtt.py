@@ -9,7 +9,7 @@ import pytest
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from tests.support.lab import quick_heater
+from tests.support.lab import quick_heater, shipped
 from tests.support.programs import wait_for
 
 
@@ -176,3 +176,12 @@ def test_a_namesake_on_the_broker_raises_an_alarm(lab, spy):
     lab.state_dir = lab.folder / "elsewhere"
     lab.launch(quick_heater())
     wait_for(lambda: any(event.get("cause") == "rival" for event in spy.all("event")))
+
+
+def test_the_reply_to_a_select_names_an_actuator_that_is_left_alone(lab):
+    lab.daemon(shipped("pressure-tank", start="auto", period=0.1))
+    client = lab.client()
+    for dry_run in (True, False):
+        reply = client.send("pressure-tank", "select", controller="pid-flow", dry_run=dry_run)
+        assert "nothing drives inlet" in reply["warnings"][0]
+    assert "warnings" not in client.send("pressure-tank", "select", controller=" GMC", force=True)

@@ -36,7 +36,7 @@ def test_what_a_topic_takes(topic, payload, keys):
 @pytest.mark.parametrize(
     ("topic", "payload", "code"),
     [
-        ("setpoint/pressure", b"201,4", "malformed"),
+        ("setpoint/pressure", b"201,400", "malformed"),
         ("setpoint/pressure", b"1_000", "malformed"),
         ("setpoint/pressure", b"", "malformed"),
         ("setpoint/pressure", b"nan", "not_finite"),
@@ -113,3 +113,22 @@ def test_each_stop_counts_once_whichever_line_brings_or_loses_it():
     assert not twins.overtaken
     assert [twins.is_first(True, b""), twins.is_first(True, b"")] == [True, True]
     assert twins.overtaken
+
+
+@pytest.mark.parametrize(
+    ("path", "payload", "wanted"),
+    [
+        *(("mode", word, {"mode": "off"}) for word in ("OFF", " Off\n", '{"mode": " oFF "}')),
+        *(("setpoint/y", text, {"values": {"y": 41.5}}) for text in (" 41.5 ", "41,5", "+41,50")),
+        ("output/u", "-0,125", {"values": {"u": -0.125}}),
+    ],
+)
+def test_case_blanks_and_a_decimal_comma_do_not_matter(path, payload, wanted):
+    assert (
+        read_request(path, payload.encode(), False).command.model_dump(exclude_unset=True) == wanted
+    )
+
+
+@pytest.mark.parametrize("text", ["1,500", "1,000,000", "1.000,5", "1,000.5"])
+def test_a_comma_that_may_part_thousands_is_named(text):
+    assert "comma" in read_request("setpoint/y", text.encode(), False).refused.message

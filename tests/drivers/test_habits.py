@@ -121,7 +121,8 @@ async def test_the_set_up_comes_before_any_reading_also_after_a_restart(bench, t
     assert isinstance((await driver.probe())["a"].reading, float) and peer.holding(8) == 0
 
     async def reads():
-        assert (reading := (await driver.read())["a"]) != 999
+        reading = (await driver.read())["a"]
+        assert reading != 999
         return reading == 11
 
     assert await reads()

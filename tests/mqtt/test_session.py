@@ -1,4 +1,5 @@
 import asyncio
+import re
 import signal
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 
 from rigd.mqtt.broker import parse_broker_url
 from rigd.mqtt.session import connect
+from tests.support.programs import ROOT
 
 
 async def test_a_publish_from_the_receiver_leaves_no_writer_spinning(lab):
@@ -23,7 +25,7 @@ async def test_a_publish_from_the_receiver_leaves_no_writer_spinning(lab):
         await answered.wait()
         for _ in range(5):
             await asyncio.sleep(0)
-        assert not loop.remove_writer(session._client._client.socket().fileno())
+        assert not loop.remove_writer(session.internals.paho.socket().fileno())
 
 
 async def test_what_the_socket_cannot_take_at_once_follows_later(lab):
@@ -54,3 +56,22 @@ def test_any_url_gives_a_broker_or_a_clear_error(url):
 )
 def test_defaults(url, whole):
     assert str(parse_broker_url(url)) == whole
+
+
+async def test_the_private_names_of_the_libraries_are_where_rigd_looks_for_them(lab):
+    lab.start_broker("allow_anonymous true\nmax_packet_size 5000")
+    async with connect(parse_broker_url(lab.url), lambda _: None) as session:
+        internals = session.internals
+        assert (internals.granted.MaximumPacketSize, internals.hung_up) == (5000, False)
+        session.send("one", b"", qos=1)
+        assert internals.backlog == 1
+        await session.subscribe(["two"], 0)
+        assert internals.backlog == 0
+        internals.discard()
+        assert internals.hung_up
+
+
+def test_one_file_alone_uses_them():
+    private = re.compile(r"(client|paho)\._[a-z]")
+    sources = [*ROOT.glob("rigd/mqtt/*.py"), *ROOT.glob("rigd/daemon/**/*.py")]
+    assert [path.name for path in sources if private.search(path.read_text())] == ["internals.py"]

@@ -3,6 +3,7 @@ import csv
 import io
 import json
 import math
+import os
 import signal
 import sqlite3
 import struct
@@ -12,6 +13,7 @@ import pandas
 import pytest
 
 from rigd.errors import FileError
+from rigd.storage import database
 from rigd.storage.export import clock, write_events
 from rigd.storage.reading import open_record
 from rigd.storage.replay import replay
@@ -184,3 +186,73 @@ def test_a_damaged_record_is_kept_aside_and_a_new_one_begins(path):
 def test_a_newer_format_is_refused_by_name(night):
     sql(night, "PRAGMA user_version = 2")
     assert "upgrade rigd" in rigd("export", night, code=2).stderr
+
+
+YEAR = 365 * 86400
+
+
+@pytest.mark.parametrize("errors", [(0, -5, 0), (-50, 0, 0), (0, 10, 0), (0, 0, 1), (0, -1, -1)])
+def test_no_record_is_lost_to_a_wrong_clock(path, monkeypatch, errors):
+    right = time.time()
+    for day, years in enumerate(errors):
+        monkeypatch.setattr(time, "time", lambda now=right + day * 86400 + years * YEAR: now)
+        bench = Recorded(path)
+        bench.run(50)
+        bench.close()
+    assert sql(path, "SELECT count(*) FROM samples GROUP BY run") == [(50,)] * 3
+    assert len(sql(path, "SELECT DISTINCT run FROM events")) == 3
+
+
+@pytest.mark.parametrize("leap", [0, 10 * YEAR, -10 * YEAR])
+def test_within_a_run_age_goes_by_the_samples(path, monkeypatch, leap):
+    monkeypatch.setattr(database, "_AGE_CHECK_EVERY", -1)
+    bench = Recorded(path, record={"keep_days": 500 / 86400})
+    monkeypatch.setattr(time, "time", lambda: bench.began + bench.tick + 1)
+    bench.run(400)
+    bench.began += leap
+    bench.run(401)
+    bench.close()
+    assert sql(path, "SELECT min(tick), max(tick) FROM samples") == [(301, 800)]
+
+
+def test_a_live_record_is_read_through_a_link_and_one_at_rest_sees_a_later_run(night, tmp_path):
+    (link := tmp_path / "link.sqlite").symlink_to(night)
+    with open_record(link) as before:
+        assert before.run(None).number == 1
+        live = Recorded(night)
+        live.run(251)
+        with open_record(link) as during:
+            assert during.run(None).summary()["samples"] == 251
+        assert before.run(None).number == 2
+    live.close()
+
+
+def test_another_user_reads_a_record_at_rest_and_leaves_no_file(night, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: night.stat().st_uid + 1)
+    with open_record(night) as record:
+        assert record.run(None).summary()["samples"] == 600
+        assert list(night.parent.iterdir()) == [night]
+
+
+def test_a_reader_that_keeps_a_cursor_open_raises_an_alarm_and_fills_no_disk(path):
+    bench = Recorded(path, record={"max_megabytes": 1.0})
+    bench.run(251)
+
+    def record(samples):
+        for _ in range(samples // 5):
+            bench.run(5)
+            bench.recording.flush()
+
+    with contextlib.closing(sqlite3.connect(path)) as reader:
+        cursor = reader.execute("SELECT * FROM samples")
+        cursor.fetchone()
+        record(150)
+        assert "keeps a query on it open" in bench.recording.problem
+        assert not bench.recording.dropped
+        record(700)
+        assert sum(file.stat().st_size for file in path.parent.iterdir()) < 1.05e6
+        cursor.close()
+    dropped = bench.recording.dropped
+    record(50)
+    assert bench.recording.dropped == dropped > 0
+    bench.close()

@@ -6,8 +6,10 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import threading
 import tomllib
+import uuid
 
 import paho.mqtt.client as paho
 import tomlkit
@@ -99,7 +101,9 @@ class Spy:
     def __init__(self, port, topic="rigd/#", protocol=paho.MQTTv311):
         self.messages = []
         subscribed = threading.Event()
-        self.paho = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=protocol)
+        self.paho = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, protocol=protocol
+        )
         self.paho.on_connect = lambda client, *_: client.subscribe(topic, 1)
         self.paho.on_subscribe = lambda *_: subscribed.set()
         self.paho.on_message = lambda _, __, message: self.messages.append(message)
@@ -191,8 +195,8 @@ class Lab:
     def outputs(plant):
         return plant.lines(plant.stdout)[-1]["outputs"]
 
-    def launch(self, *rigs, sim=True, flags=(), **options):
-        """`rigd run`, without waiting for it."""
+    def launch(self, *rigs, sim=True, flags=(), prelude=None, **options):
+        """`rigd run`, without waiting for it. The code of `prelude` runs first, in its process."""
         paths = [self.write(data) for data in rigs]
         flags = [
             *flags,
@@ -202,7 +206,9 @@ class Lab:
             "--state-dir",
             self.state_dir,
         ]
-        return self.start(*RIGD, "run", *paths, *flags, **options)
+        script = f"{prelude}\nfrom rigd.cli import main\nmain()"
+        program = [sys.executable, "-c", script] if prelude else RIGD
+        return self.start(*program, "run", *paths, *flags, **options)
 
     def daemon(self, *rigs, **options):
         """`rigd run`, once each rig has published a sample."""

@@ -1,4 +1,6 @@
-"""A seeded soak of the core: bad readings, failed writes, overruns and hostile commands."""
+"""A seeded soak of the core: bad readings, failed writes, overruns and hostile commands; and
+spells in which a probe freezes, falls out or flickers, a relay welds, or the daemon restarts.
+"""
 
 import json
 import math
@@ -15,12 +17,38 @@ ODD = [math.nan, math.inf, -math.inf, 1e308, -1e308, 0.0, 1e-320, -1.0, 1e9]
 JUNK = [None, True, "", "x", [], {}, [1, 2], {"a": 1}, 10**400, *ODD]
 
 
+SPELLS = ["frozen", "fallen", "flickering", "welded", "deaf", "restart"]
+
+
+class Spell:
+    """A fault of the field, which lasts for a while."""
+
+    def __init__(self, chance, rig, readings):
+        self.kind, self.left = chance.choice(SPELLS), chance.randint(20, 300)
+        self.sensor = chance.choice(list(rig.setpoints))
+        self.actuator = chance.choice(list(rig.actuators))
+        fallen = rig.setpoints[self.sensor].limits[0]
+        self._reading = readings[self.sensor] if self.kind == "frozen" else fallen
+
+    def read(self, chance, readings):
+        self.left -= 1
+        if self.kind in ("frozen", "fallen"):
+            readings[self.sensor] = self._reading * chance.gauss(1, 1e-3)
+        elif self.kind == "flickering" and self.left % 3:
+            readings[self.sensor] = missing("soak")
+
+    def unwritten(self):
+        return {self.actuator: "soak"} if self.kind == "deaf" and self.left % 3 else {}
+
+
 def rigs():
     """Limits off the register's counts, rate limits, and a safe value outside the limits."""
     heater = {"limits": [0.50004, 9.49996], "rate": 2.0}
+    ramped = {"setpoints": {"temperature": {"ramp": 0.5}}, "trips": {"deadman": 400}}
+    ramped["sensors"] = {"temperature": {"stale_after": 8, "mismatch": "trip"}}
     valves = {"inlet": {"limits": [3.001, 97.002], "rate": 30.0}, "outlet": {"limits": [5, 80]}}
     return [
-        make_rig(shipped("water-heater", actuators={"heater": heater}, trips={"deadman": 400})),
+        make_rig(shipped("water-heater", actuators={"heater": heater}, **ramped)),
         make_rig(shipped("pressure-tank", actuators=valves, trips={"overruns": {"missed": 40}})),
     ]
 
@@ -49,18 +77,25 @@ def _payload(chance, rig, params):
 
 
 def soak(rig, samples, seed):
-    """Raises at the first write outside the clamps. Returns how often each mode occurred."""
+    """Raises at the first write outside the clamps. Counts the modes, and the causes heard."""
     chance, core, plant = random.Random(seed), Core(rig, {"mode": "auto"}), rig.plant()
     params, modes, tick, outage = core.state()["params"], Counter(), 0, 0
     grids = {name: rig.resolution(name) for name in rig.actuators}
-    before = dict(rig.safe)
+    before, spell = dict(rig.safe), None
     for _ in range(samples):
         tick += 1 if chance.random() < 0.99 else chance.randint(2, 30)
         readings, commands = plant.read(), []
+        if not (spell and spell.left):
+            spell = Spell(chance, rig, readings) if chance.random() < 0.004 else None
+        if spell and spell.kind == "restart":
+            saved = json.loads(json.dumps(core.saved()))
+            core, tick, before, spell = Core(rig, saved), 0, dict(rig.safe), None
+        elif spell:
+            spell.read(chance, readings)
         outage = chance.randint(1, 6) if chance.random() < 0.01 else max(outage - 1, 0)
         if outage:
             readings[chance.choice(list(readings))] = chance.choice([*ODD, missing("soak")])
-        while chance.random() < 0.08:
+        while chance.random() < (0.005 if spell else 0.08):
             name, payload = _payload(chance, rig, params)
             request = read_request(name, json.dumps(payload).encode(), False)
             commands += [request.command] if request.command else []
@@ -75,15 +110,24 @@ def soak(rig, samples, seed):
                 assert low <= value <= high and grids[name].holds(value), sample
                 if actuator.rate and low <= before[name] <= high:
                     assert abs(value - before[name]) <= actuator.rate * rig.period + 1e-9, sample
+            if core.supervisor.blind and low <= before[name] <= high:
+                count = grids[name].step
+                assert abs(value - actuator.safe) <= abs(before[name] - actuator.safe) + count, (
+                    sample
+                )
         for lock in rig.interlocks.values():
             if lock.sensor in sample.values and lock.violated_by(sample.values[lock.sensor]):
                 assert sample.mode in ("off", "tripped"), sample
         failed = {name: "soak" for name in rig.actuators if chance.random() < 0.01}
+        failed |= spell.unwritten() if spell else {}
         taken = {name: value for name, value in sample.outputs.items() if name not in failed}
         before |= taken
-        plant.write(taken)
+        welded = spell and spell.kind == "welded"
+        plant.write(
+            taken | ({spell.actuator: rig.actuators[spell.actuator].limits[1]} if welded else {})
+        )
         core.written(failed)
-        core.take_events()
+        modes.update(e["cause"].partition(".")[0] for e in core.take_events() if "cause" in e)
         plant.advance()
         modes[sample.mode.value] += 1
     return modes

@@ -1,0 +1,76 @@
+"""All that rigd needs of the private parts of aiomqtt and paho. A test fails when one moves."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+
+class Internals:
+    """Make it before connecting. `acknowledged` gets each message's id and the broker's verdict."""
+
+    def __init__(
+        self, client: aiomqtt.Client, acknowledged: Callable[[int, ReasonCode], None]
+    ) -> None:
+        self._client, self.paho = client, client._client
+        self._loop = asyncio.get_running_loop()
+        #: What the broker said of itself when it took the connection. aiomqtt drops that.
+        self.granted: Properties | None = None
+        connected = self.paho.on_connect
+        assert connected
+
+        def on_connect(*arguments: Any) -> None:
+            self.granted = arguments[4]
+            connected(*arguments)
+
+        self.paho.on_connect = on_connect
+        self.paho.on_publish = lambda *arguments: acknowledged(*arguments[2:4])
+
+    def write_promptly(self) -> None:
+        """Call once connected."""
+        self.paho.on_socket_register_write = self._write_later
+
+    def _write_later(self, *_: object) -> None:
+        """aiomqtt defers this step. `publish` could then empty the queue first, and the event loop
+        would spin on a writer that nothing removes.
+        """
+        if sock := self.paho.socket():
+            self._loop.add_writer(sock.fileno(), self.paho.loop_write)
+
+    def publish(
+        self, topic: str, payload: bytes, qos: int, retain: bool, properties: Properties | None
+    ) -> int:
+        """Returns the message's id.
+
+        aiomqtt's own `publish` costs a task and three turns of the event loop. Without a hook,
+        paho writes to the non-blocking socket at once; the hook then serves for any rest.
+        """
+        self.paho.on_socket_register_write = None
+        try:
+            sent = self.paho.publish(topic, payload, qos, retain, properties)
+        finally:
+            self.paho.on_socket_register_write = self._write_later
+        if self.paho.want_write():
+            self._write_later()
+        return sent.mid
+
+    @property
+    def backlog(self) -> int:
+        return max(len(self.paho._out_packet), len(self.paho._out_messages))
+
+    @property
+    def hung_up(self) -> bool:
+        """Whether the socket has been opened and has closed again."""
+        return bool(self._client._misc_task) and self.paho.socket() is None
+
+    def discard(self) -> None:
+        """Close the socket, which aiomqtt leaves open on a failure. The broker sends the will."""
+        with contextlib.suppress(OSError, ValueError):
+            self.paho._sock_close()
+        for future in (self._client._connected, self._client._disconnected):
+            if future.done() and not future.cancelled():
+                future.exception()
