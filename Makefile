@@ -3,14 +3,18 @@ PYTHON ?= python3
 PREFIX ?= /opt/rigd
 VENV := .venv
 BIN := $(VENV)/bin
+# Modules are compiled when first imported, which is far fewer than pip would compile.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench reference install
+.PHONY: demo dev test lint bench reference install
 
 demo: $(VENV)/.demo
 	@$(BIN)/rigd demo $(FLAGS)
 
+dev: $(VENV)/.dev
+
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist worksteal $(FLAGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -36,5 +40,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e ".[$*]"
+	$(BIN)/pip install -q --disable-pip-version-check --no-compile -c constraints.txt -e ".[$*]"
 	@touch $@

@@ -34,5 +34,5 @@ def _own_environment(monkeypatch, tmp_path_factory):
 
 @pytest.fixture
 def lab(tmp_path):
-    with contextlib.closing(Lab(tmp_path)) as made:
+    with contextlib.closing(Lab(tmp_path, forked=True)) as made:
         yield made

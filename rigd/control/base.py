@@ -88,6 +88,7 @@ class Context:
     sections: Mapping[str, Section]
     jobs: list[Job] = field(default_factory=list)
     _points: list[OperatingPoint] = field(default_factory=list)
+    _paths: dict[tuple[int, int], Transfer] = field(default_factory=dict)
 
     def window(self, actuator: str, previous: float) -> tuple[float, float]:
         """What the clamp will let through in this sample."""
@@ -132,11 +133,18 @@ class Context:
             self._points.append(trim(model, model.nominal, wanted, free))
         return self._points[0]
 
+    def linearised(self, input: int, output: int) -> Transfer:
+        """The model from any input to an output, by their positions. Raises `ValueError`."""
+        if (input, output) not in self._paths:
+            path = linearise(self.need_model(), self.operating_point(), input, output)
+            self._paths[input, output] = path
+        return self._paths[input, output]
+
     def transfer(self, actuator: str, sensor: str) -> Transfer:
         """The model from one actuator to one sensor, linearised at `operating_point`."""
         places = self.position(actuator), self.position(sensor)
         try:
-            found = linearise(self.need_model(), self.operating_point(), *places)
+            found = self.linearised(*places)
         except ValueError as error:
             raise invalid("drive", f"the model from {actuator} to {sensor}: {error}") from error
         if found.gain == 0:

@@ -79,7 +79,7 @@ def _end(process: "subprocess.Popen[bytes]") -> int:
 
 
 def _serve() -> None:
-    os.nice(10)
+    os.nice(5)  # Any lower, and on a busy PC a rehearsal would run out of time.
     with contextlib.suppress(AttributeError, OSError):
         os.sched_setaffinity(0, range(os.cpu_count() or 1))
     answers, sys.stdout = sys.stdout.buffer, sys.stderr

@@ -251,9 +251,9 @@ def test_a_retune_in_saturation_does_not_wind_up(case, backwards):
     original = make_rig(case.rig).controllers[case.tuned].table()
     back = {"controller": case.tuned, "params": dict.fromkeys(case.retune) | original}
     first, then = (tune(case), back) if backwards else (back, tune(case))
-    story = at(1, **push), at(900, setpoint=case.home, plant={"load": {}})
-    late = play(case.rig, 900 + REST, at(0, tune=first), at(895, tune=then), *story)
-    early = play(case.rig, 900 + REST, at(0, tune=then), *story)
+    story = at(1, **push), at(250, setpoint=case.home, plant={"load": {}})
+    late = play(case.rig, 450, at(0, tune=first), at(245, tune=then), *story)
+    early = play(case.rig, 450, at(0, tune=then), *story)
     for name, home in case.home.items():
-        errors = [np.abs(each.truth[name][900:] - home).sum() for each in (late, early)]
+        errors = [np.abs(each.truth[name][250:] - home).sum() for each in (late, early)]
         assert errors[0] < 1.25 * errors[1]

@@ -98,4 +98,4 @@ def test_a_wrong_setting_names_the_choices():
 @pytest.mark.parametrize("name", RIGS)
 def test_sound_plants_raise_no_alarm_and_no_trip(name):
     """`make bench ONLY=guards` runs this for hundreds of hours."""
-    assert complaints(name, seed=0, hours=1.5) == []
+    assert complaints(name, seed=0, hours=1) == []

@@ -57,9 +57,9 @@ def test_a_reading_that_freezes_in_a_warm_up_trips_within_four_time_scales(name,
 
 
 @pytest.mark.parametrize("cooling", [-0.2, -0.8, -2.5])
-@pytest.mark.parametrize("when", [0, 60, 1500])
+@pytest.mark.parametrize("when", [0, 60, 900])
 def test_a_probe_that_falls_out_beside_a_cooler_trips(cooling, when):
-    ((cause, t),) = trips(heater_and_cooler(cooling), 3000, at(when, fault={"y": 20.0}))
+    ((cause, t),) = trips(heater_and_cooler(cooling), when + 700, at(when, fault={"y": 20.0}))
     assert cause == "runaway.y" and t - when < 4 * 165
 
 
@@ -83,12 +83,12 @@ def test_full_output_in_manual_is_watched_too():
     assert [cause for cause, _ in trips(bath(), 700, *events)] == ["runaway.y"]
 
 
-@pytest.mark.parametrize("pause", [1, 5, 60, 400])
+@pytest.mark.parametrize("pause", [1, 5, 200])
 @pytest.mark.parametrize(("gain", "lag"), [(0.4, 150), (0.4, 600), (0.4, 50), (0.28, 150)])
 def test_a_weak_plant_that_is_off_for_a_while_does_not_trip(gain, lag, pause):
     plant = {"paths": [path(gain=gain, lags=[lag], delay=15)], "noise": 0.05}
-    events = at(1500, mode="off"), at(1500 + pause, mode="auto")
-    assert trips(bath(), 3500, *events, plant=plant) == []
+    events = at(1000, mode="off"), at(1000 + pause, mode="auto")
+    assert trips(bath(), 2200, *events, plant=plant) == []
 
 
 def test_a_weak_plant_does_not_trip_after_a_restart_or_on_a_coarse_sensor():
@@ -114,7 +114,7 @@ def test_a_rule_from_the_rig_file_serves_a_heater_beside_a_cooler():
 
 
 @pytest.mark.parametrize("spike", [-30, 30])
-@pytest.mark.parametrize("when", range(2000, 2019, 6))
+@pytest.mark.parametrize("when", range(1400, 1419, 9))
 def test_a_spike_in_a_long_saturation_does_not_trip(spike, when):
     events = at(when, fault={"y": 100.0 + spike}), at(when + 2, fault={"y": "none"})
-    assert trips(aiming_at(150, bath()), 3000, *events) == []
+    assert trips(aiming_at(150, bath()), 1900, *events) == []

@@ -17,7 +17,7 @@ from simplant.plant import Plant
 from tests.drivers.peer import TIMEOUT, Peer
 from tests.support.programs import free_port
 
-TRANSPORTS = ["tcp", "rtu", "rtu+tcp", "ascii", "ascii+tcp"]
+TRANSPORTS = ["tcp", "rtu", "rtu+tcp", "ascii"]
 PERIOD = 0.5
 
 

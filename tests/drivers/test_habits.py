@@ -11,9 +11,10 @@ import pytest
 from drivers.channel import Bad
 from drivers.modbus.driver import ModbusDriver
 from drivers.modbus.params import check_device
-from tests.drivers.bench import PERIOD, TRANSPORTS, device, holding, point
+from tests.drivers.bench import PERIOD, device, holding, point
 from tests.drivers.peer import TIMEOUT
 
+TRANSPORTS = ["tcp", "rtu", "rtu+tcp", "ascii", "ascii+tcp"]
 SENSORS = {"a": point(), "b": point(address=1), "c": point(address=2, type="uint32")}
 ACTUATORS = {"u": holding(), "v": holding(1), "w": holding(5), "k": point("coil")}
 READINGS = {"a": 11, "b": 22, "c": 0x10002}

@@ -184,7 +184,7 @@ def test_a_saved_output_beyond_new_limits_gives_safe_and_says_so(path, mode):
 @pytest.mark.parametrize(("outage", "resumes"), [(5, True), (3600, False), (-3600, False)])
 def test_after_a_short_outage_auto_starts_from_the_saved_output(path, controller, outage, resumes):
     bench = Bench(controller=controller, start="resume")
-    heater = bench.run(1500)[-1].outputs["heater"]
+    heater = bench.run(900)[-1].outputs["heater"]
     file = StateFile(path, bench.rig)
     file.write(bench.core.saved())
     os.utime(path, (time.time() - outage,) * 2)

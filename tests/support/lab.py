@@ -10,11 +10,13 @@ import sys
 import threading
 import tomllib
 import uuid
+from collections import defaultdict
 
 import paho.mqtt.client as paho
 import tomlkit
 
 from rigd import Client, Refused
+from tests.support.forked import Forked
 from tests.support.programs import RIGD, ROOT, free_port, listening, need, wait_for
 
 
@@ -49,7 +51,7 @@ def quick_heater(**changes):
         actuators={"heater": patient},
         model={"volume": 0.01, "delay": 0.05},
     )
-    quick["sensors"]["temperature"]["runaway"] = False
+    quick["sensors"]["temperature"] |= {"runaway": False, "mismatch": False}
     loop = {"measure": "temperature", "drive": "heater"}
     quick["controllers"] = {
         "inverse": {"type": "constrained-inverse", **loop, "tau": 0.3},
@@ -61,11 +63,14 @@ def quick_heater(**changes):
 class Process:
     """Its output goes to files, so that no pipe fills up."""
 
-    def __init__(self, command, stem, **options):
+    def __init__(self, command, stem, forked=False, **options):
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
         with self._out.open("w") as out, self._err.open("w") as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-            self.popen = subprocess.Popen(list(map(str, command)), **streams | options)
+            if forked and list(command[: len(RIGD)]) == RIGD and not options:
+                self.popen = Forked(command[len(RIGD) :], (os.devnull, self._out, self._err))
+            else:
+                self.popen = subprocess.Popen(list(map(str, command)), **streams | options)
         self.pid = self.popen.pid
 
     @property
@@ -99,7 +104,8 @@ class Spy:
     """A plain MQTT 3.1.1 client that shares no code with rigd's."""
 
     def __init__(self, port, topic="rigd/#", protocol=paho.MQTTv311):
-        self.messages = []
+        self.messages, self._sorted = [], 0
+        self._payloads, self._read = defaultdict(list), defaultdict(list)
         subscribed = threading.Event()
         self.paho = paho.Client(
             paho.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, protocol=protocol
@@ -113,8 +119,13 @@ class Spy:
         wait_for(subscribed.is_set)
 
     def all(self, topic, rig="heater"):
-        payloads = [m.payload for m in self.messages.copy() if m.topic == f"rigd/{rig}/{topic}"]
-        return [p.decode() if topic == "status" else json.loads(p) for p in payloads]
+        fresh = self.messages[self._sorted :]
+        self._sorted += len(fresh)
+        for message in fresh:
+            self._payloads[message.topic].append(message.payload)
+        payloads, read = (each[f"rigd/{rig}/{topic}"] for each in (self._payloads, self._read))
+        read += [p.decode() if topic == "status" else json.loads(p) for p in payloads[len(read) :]]
+        return read.copy()
 
     def last(self, topic, rig="heater"):
         return wait_for(lambda: self.all(topic, rig), what=lambda: topic)[-1]
@@ -153,7 +164,8 @@ class Patient(Client):
 class Lab:
     """Everything that it starts ends with it. The broker starts when it is first needed."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, forked=False):
+        self.forked = forked
         self.folder, self.state_dir, self.port = folder, folder / "state", free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.broker = None
@@ -164,7 +176,7 @@ class Lab:
 
     def start(self, *command, **options):
         self._count += 1
-        process = Process(command, self.folder / f"process-{self._count}", **options)
+        process = Process(command, self.folder / f"process-{self._count}", self.forked, **options)
         self._stack.callback(process.end)
         return process
 

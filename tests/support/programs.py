@@ -5,10 +5,13 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import pytest
+
+from tests.support.forked import Forked
 
 ROOT = Path(__file__).resolve().parents[2]
 RIGD = [sys.executable, "-m", "rigd"]
@@ -58,15 +61,16 @@ def wait_for(condition, timeout=30.0, what=None):
 
 def rigd(*arguments, code=0, cwd=None, env=None, input=None):
     """Run the command line as a user does, and check its exit code."""
-    done = subprocess.run(
-        [*RIGD, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        cwd=cwd,
-        env=os.environ | (env or {}),
-        input=input or "",
-        timeout=180,
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("in", "out", "err")]
+        streams[0].write_text(input or "")
+        process = Forked(arguments, streams, os.environ | (env or {}), cwd)
+        try:
+            process.wait(180)
+        finally:
+            process.kill()
+        said = (stream.read_text() for stream in streams[1:])
+        done = subprocess.CompletedProcess(process.args, process.returncode, *said)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     return done

@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from rigd.control.base import Context
-from simplant.analysis import linearise
 from simplant.lti import Block
 from simplant.transfer import Transfer
 
@@ -45,7 +44,7 @@ class Expectation:
         for position, name in enumerate(model.inputs):
             low, high = context.limits.get(name, (0.0, 0.0))
             if name in context.limits or name in context.sensors:
-                path = linearise(model, point, position, self._output)
+                path = context.linearised(position, self._output)
                 if path.gain:
                     nominal = model.nominal[position]
                     self.inputs.append(Input(name, position, path, nominal, high - low))

@@ -34,20 +34,22 @@ _GRAIN, _MOST_REMEMBERED = 0.01, 2000
 class _Range:
     """The lowest and highest that an input has been within `hold`. Older ends fade with `fade`."""
 
-    def __init__(self, hold: float, fade: float, low: float, high: float) -> None:
+    def __init__(self, hold: float, fade: float, period: float, low: float, high: float) -> None:
         self.low, self.high = low, high
-        self._part, self._fading = hold / _PARTS, math.exp(-hold / _PARTS / fade)
-        self._parts = deque([(low, high)] * _PARTS, _PARTS)
+        count = min(max(round(hold / (4 * period)), 2), _PARTS)
+        self._part, self._fading = hold / count, math.exp(-hold / count / fade)
+        self._parts = deque([(low, high)] * count, count)
         self._low, self._high, self._age = low, high, 0.0
 
-    def add(self, value: float, elapsed: float) -> None:
+    def add(self, value: float, elapsed: float) -> bool:
+        """Returns whether an end may have moved."""
         if value < self._low:
             self._low = value
         if value > self._high:
             self._high = value
         self._age += elapsed
         if self._age >= self._part:
-            passed = min(int(self._age / self._part), _PARTS)
+            passed = min(int(self._age / self._part), len(self._parts))
             self._parts.extend([(self._low, self._high)] * passed)
             lows, highs = zip(*self._parts, strict=True)
             low, high, fading = min(lows), max(highs), self._fading**passed
@@ -58,6 +60,9 @@ class _Range:
             self.low = value
         elif value > self.high:
             self.high = value
+        else:
+            return False
+        return True
 
 
 class MismatchWatch:
@@ -78,11 +83,16 @@ class MismatchWatch:
         self._hidden = not model.linear and any(rest.time > least for rest in rests)
         slowest = max(max(each.path.time_scale for each in model.inputs), 10 * rig.period)
         self._stays = 2 * slowest
-        self._reach = model.reach * (slowest if model.integrates else 1.0)
-        self._grains = [_GRAIN * model.reach / abs(each.path.gain) for each in model.inputs]
-        self._noise = Noise(0.03 * self._reach)
+        reach = model.reach * (slowest if model.integrates else 1.0)
+        self._slack = _SLACK * reach
+        self._grain = _GRAIN * model.reach
+        self._grains = [self._grain / abs(each.path.gain) for each in model.inputs]
+        self._noise, self._least_noise = Noise(0.03 * reach), setting.noise
         self._known: dict[tuple[float, ...], tuple[float, float]] = {}
         self._ranges: list[_Range] = []
+        #: The lowest and highest push, each with its pace, and the reading in grains that they fit.
+        self._pushes = 0.0, 0.0, 0.0, 0.0
+        self._level: int | None = None
         self._low, self._high = -math.inf, math.inf
         self._t, self._slowed, self._outside = 0.0, 1.0, 0
         self._y = model.base
@@ -103,8 +113,9 @@ class MismatchWatch:
             return False
         noise = self._noise
         noise.add(y)
-        margin = _DEVIATIONS * max(noise.deviation, self._setting.noise) + _SLACK * self._reach
-        margin += noise.resolution
+        margin = (
+            _DEVIATIONS * max(noise.deviation, self._least_noise) + noise.resolution + self._slack
+        )
         if noise.known and not (self._low <= y + margin and y - margin <= self._high):
             self._outside += 1
             if self._outside < _IN_A_ROW:
@@ -119,13 +130,18 @@ class MismatchWatch:
     def _widen(self, u: list[float], elapsed: float) -> None:
         if not self._ranges:
             self._ranges = self._first_ranges(u)
+        level = 0 if self._model.linear else round(self._y / self._grain)
+        stale, slowed = level != self._level, elapsed * self._slowed
         for held, value in zip(self._ranges, u, strict=True):
-            held.add(value, elapsed * self._slowed)
+            stale |= held.add(value, slowed)
+        if stale:
+            self._level = None  # Until the model has answered.
+            (low, sinking), (high, rising) = self._push(1, level), self._push(-1, level)
+            beyond = self._backwards * (high - low)
+            self._level, self._pushes = level, (low - beyond, sinking, high + beyond, rising)
         if self._low == -math.inf:
             return
-        (low, sinking), (high, rising) = self._push(1), self._push(-1)
-        if self._backwards:
-            low, high = low - self._backwards * (high - low), high + self._backwards * (high - low)
+        low, sinking, high, rising = self._pushes
         if self._model.integrates:  # A level also stands still at the top and at the bottom.
             self._low += min(low, 0.0) * elapsed
             self._high += max(high, 0.0) * elapsed
@@ -146,17 +162,16 @@ class MismatchWatch:
         for each, value, fade in zip(self._model.inputs, u, self._fades, strict=True):
             low, high = self._rig.context.limits.get(each.name, (value, value))
             hold = self._setting.factor * each.path.delay + fade
-            ranges.append(_Range(hold, fade, min(low, value), max(high, value)))
+            ranges.append(_Range(hold, fade, self._rig.period, min(low, value), max(high, value)))
         return ranges
 
-    def _push(self, toward: int) -> tuple[float, float]:
+    def _push(self, toward: int, level: int) -> tuple[float, float]:
         """The push that gets least far `toward` +1 or -1, and the pace of getting there."""
         model, grains = self._model, self._grains
         counts = [
             held.low // grain if toward * each.path.gain > 0 else -(-held.high // grain)
             for each, held, grain in zip(model.inputs, self._ranges, grains, strict=True)
         ]
-        level = 0 if model.linear else round(self._y / (_GRAIN * model.reach))
         key = (toward, level, *counts)
         if (known := self._known.get(key)) is None:
             if len(self._known) > _MOST_REMEMBERED:
@@ -164,7 +179,7 @@ class MismatchWatch:
             factor = self._setting.factor
             u = [count * grain for count, grain in zip(counts, grains, strict=True)]
             u = model.worst(u, toward, (1 / factor, factor), self._load)
-            known = self._known[key] = model.heading(u, level * _GRAIN * model.reach, toward)
+            known = self._known[key] = model.heading(u, level * self._grain, toward)
         return known
 
     def _describe(self, y: float, margin: float) -> Finding:

@@ -13,24 +13,19 @@ class Noise:
     """`coarsest` is the largest step that could be the sensor's resolution, and not a jump."""
 
     def __init__(self, coarsest: float) -> None:
-        self.deviation = 0.0
+        self.deviation = self.resolution = 0.0
+        self.known = False
         self._coarsest, self._least_step = coarsest, math.inf
         self._count = 0
         self._y = self._step = 0.0
-
-    @property
-    def known(self) -> bool:
-        return self._count > _FEWEST
-
-    @property
-    def resolution(self) -> float:
-        return self._least_step if self._least_step <= self._coarsest else 0.0
 
     def add(self, y: float) -> None:
         step, self._y = y - self._y, y
         self._count = count = self._count + 1
         if count > 1 and 0 < abs(step) < self._least_step:
             self._least_step = abs(step)
+            self.resolution = abs(step) if abs(step) <= self._coarsest else 0.0
+        self.known = count > _FEWEST
         if count > 2:
             size = abs(step - self._step) / _SECOND_DIFFERENCE
             # One jump is no noise, and must not hide itself.

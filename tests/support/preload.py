@@ -1,0 +1,14 @@
+"""What `forked` imports once, for all its children."""
+
+import gc
+from importlib import import_module
+
+import rigd
+from rigd.cli import make_app
+
+make_app()
+for name in ("rigd.daemon.process", "rigd.web.server", "drivers.modbus.server", "scipy.optimize"):
+    import_module(name)
+for name in ("water-heater", "pressure-tank"):  # This builds the validators.
+    rigd.simulate(name, {"duration": 1})
+gc.freeze()
