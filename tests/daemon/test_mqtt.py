@@ -179,7 +179,7 @@ def test_a_namesake_on_the_broker_raises_an_alarm(lab, spy):
 
 
 def test_the_reply_to_a_select_names_an_actuator_that_is_left_alone(lab):
-    lab.daemon(shipped("pressure-tank", start="auto", period=0.1))
+    lab.daemon(shipped("pressure-tank", start="auto", period=0.2))
     client = lab.client()
     for dry_run in (True, False):
         reply = client.send("pressure-tank", "select", controller="pid-flow", dry_run=dry_run)
