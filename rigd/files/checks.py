@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from drivers import DRIVERS
+from rigd.control.base import Controller
+from rigd.control.expectation import expectation
 from rigd.control.registry import build
 from rigd.files.rig import Rig
 from simplant.declare import Invalid, Problem, unknown
@@ -16,6 +18,8 @@ def cross_check(rig: Rig, broken: set[str]) -> Iterator[Problem]:
     if "period" not in broken:
         yield from _wiring(rig)
         yield from _controllers(rig, broken)
+    if "model" not in broken:
+        yield from _mismatches(rig)
 
 
 def _names(rig: Rig, broken: set[str]) -> Iterator[Problem]:
@@ -111,16 +115,30 @@ def _controllers(rig: Rig, broken: set[str]) -> Iterator[Problem]:
         except (ValueError, ArithmeticError) as error:
             yield Problem(key, f"cannot be computed with these values ({error})")
             continue
-        for sensor in controller.measures if name == rig.selected else ():
-            runaway = rig.sensors[sensor].runaway
-            told = not isinstance(runaway, bool) and runaway.within and runaway.change
-            if (
-                runaway is not False
-                and not told
-                and not (rig.model and sensor in rig.model.outputs)
-            ):
+        if name == rig.selected:
+            yield from _unguarded(rig, controller)
+
+
+def _unguarded(rig: Rig, controller: Controller) -> Iterator[Problem]:
+    for sensor, actuators in controller.loops():
+        runaway, model = rig.sensors[sensor].runaway, expectation(rig.context, sensor)
+        modelled = rig.model and sensor in rig.model.outputs
+        told = not isinstance(runaway, bool) and runaway.change and (runaway.within or modelled)
+        if runaway is not False and not told and not (model and model.moved_by(actuators)):
+            message = (
+                f"has no runaway trip; add a {'stable ' if modelled else ''}[model], or runaway = "
+                "{ within = SECONDS, change = AMOUNT }, or runaway = false"
+            )
+            yield Problem(f"sensors.{sensor}", message, warning=True)
+
+
+def _mismatches(rig: Rig) -> Iterator[Problem]:
+    """A guard that was asked for by name must not be silently absent."""
+    for name, sensor in rig.sensors.items():
+        if "mismatch" in sensor.model_fields_set and (setting := sensor.mismatch_setting):
+            model = expectation(rig.context, name)
+            if not (model and model.bounded):
                 message = (
-                    "has no runaway trip; add a [model], or runaway = { within = SECONDS, "
-                    "change = AMOUNT }, or runaway = false"
+                    "cannot act: it needs a stable [model] in which this sensor lags an actuator"
                 )
-                yield Problem(f"sensors.{sensor}", message, warning=True)
+                yield Problem(f"sensors.{name}.mismatch", message, warning=setting.action != "trip")

@@ -1,10 +1,13 @@
 """The guard that asks whether any plausible plant explains the readings."""
 
+import math
+
 import pytest
 
 import rigd
 from rigd.errors import FileError
 from rigd.files.load import make_rig
+from simplant.models.water_heater import WaterHeater
 from tests.control.rigs import at, path
 from tests.support.bench import Bench
 from tests.support.healthy import RIGS, bath, complaints, level
@@ -99,3 +102,28 @@ def test_a_wrong_setting_names_the_choices():
 def test_sound_plants_raise_no_alarm_and_no_trip(name):
     """`make bench ONLY=guards` runs this for hundreds of hours."""
     assert complaints(name, seed=0, hours=1) == []
+
+
+def test_a_trip_that_could_never_act_is_an_error():
+    data = watched("trip")
+    data["plant"] = data.pop("model")
+    with pytest.raises(FileError, match=r"sensors.y.mismatch: cannot act"):
+        make_rig(data)
+
+
+@pytest.mark.parametrize("failure", [math.nan, 1j, ZeroDivisionError()])
+def test_a_model_that_fails_beyond_the_limits_disturbs_no_rig(monkeypatch, failure):
+    steady = WaterHeater.steady
+
+    def fragile(model, v, levels):
+        if -0.01 <= v[0] <= 10.01:
+            return steady(model, v, levels)
+        if isinstance(failure, Exception):
+            raise failure
+        return [failure] * 4
+
+    monkeypatch.setattr(WaterHeater, "steady", fragile)
+    scenario = {"duration": 400, "events": [at(50, setpoint={"temperature": 60})]}
+    assert [event["type"] for event in rigd.simulate("water-heater", scenario, "pid").events] == [
+        "mode"
+    ]

@@ -14,7 +14,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
-from rigd.core.guards.expectation import Expectation, remainder
+from rigd.control.expectation import Expectation, expectation, remainder
 from rigd.core.guards.finding import Finding
 from rigd.core.guards.noise import Noise
 from rigd.files.rig import Rig
@@ -66,13 +66,8 @@ class _Range:
 
 
 class MismatchWatch:
-    """Raises `ValueError` if the model has too little to say of the sensor."""
-
-    def __init__(self, rig: Rig, sensor: str, setting: Mismatch) -> None:
-        self._model = model = Expectation(rig.context, sensor)
-        if model.mixed or (model.follows_at_once and not model.linear):
-            raise ValueError("the model gives no band")
-        self._rig, self._sensor, self._setting = rig, sensor, setting
+    def __init__(self, rig: Rig, sensor: str, setting: Mismatch, model: Expectation) -> None:
+        self._rig, self._sensor, self._setting, self._model = rig, sensor, setting, model
         self.trips = setting.action == "trip"
         self._load = setting.load / 100
         rests = [remainder(each.path, model.lag) for each in model.inputs]
@@ -107,7 +102,7 @@ class MismatchWatch:
             self.finding = None
         try:
             self._widen(self._model.read(values, applied), elapsed)
-        except (KeyError, ValueError, ArithmeticError):  # A disturbance is unknown, or absurd.
+        except Exception:  # A disturbance is unknown, or the model fails at so wild an input.
             self._low, self._high = -math.inf, math.inf
         if (y := values.get(self._sensor)) is None:
             return False
@@ -197,9 +192,7 @@ class MismatchWatch:
 def mismatch_watches(rig: Rig) -> list[MismatchWatch]:
     watches = []
     for name, sensor in rig.sensors.items():
-        if rig.model and name in rig.model.outputs and (setting := sensor.mismatch_setting):
-            try:
-                watches.append(MismatchWatch(rig, name, setting))
-            except (ValueError, ArithmeticError):
-                continue
+        setting = sensor.mismatch_setting
+        if setting and (model := expectation(rig.context, name)) and model.bounded:
+            watches.append(MismatchWatch(rig, name, setting, model))
     return watches

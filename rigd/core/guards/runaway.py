@@ -4,7 +4,6 @@ With a model, this keeps the evidence for the rules in `runaway_rules`. Without 
 says how far the reading must move, and how soon.
 """
 
-import contextlib
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -14,7 +13,7 @@ from statistics import median
 from typing import NamedTuple, Protocol
 
 from rigd.control.base import Now, clip
-from rigd.core.guards.expectation import Expectation
+from rigd.control.expectation import Expectation, expectation
 from rigd.core.guards.finding import EPSILON, Finding
 from rigd.core.guards.noise import Noise
 from rigd.core.guards.runaway_rules import INTEGRATOR_RULES, RULES, WAIT, Evidence
@@ -97,11 +96,10 @@ class _Block(NamedTuple):
 
 
 class _ModelWatch:
-    """Raises `ValueError` if the model has too little to say of the loop."""
-
-    def __init__(self, rig: Rig, sensor: str, actuators: list[str], within: float | None) -> None:
-        self._model = model = Expectation(rig.context, sensor)
-        self._rig, self._sensor = rig, sensor
+    def __init__(
+        self, rig: Rig, sensor: str, actuators: list[str], within: float | None, model: Expectation
+    ) -> None:
+        self._rig, self._sensor, self._model = rig, sensor, model
         own = [(index, each) for index, each in enumerate(model.inputs) if each.name in actuators]
         self._own = [(index, each, _FullOutput(rig, each.name)) for index, each in own]
         slowest = max(each.path.time_scale for _, each in own)
@@ -134,6 +132,12 @@ class _ModelWatch:
             return None
         *u, y = (total / self._count for total in self._sums)
         self._count = 0
+        try:
+            return self._after_block(now, u, y, auto)
+        except Exception:  # The model fails at so wild an input. That is no fault of the rig's.
+            return None
+
+    def _after_block(self, now: Now, u: list[float], y: float, auto: bool) -> Finding | None:
         self._blocks.append(_Block(y, self._model.push(u), u))
         for toward, blocks in self._full.items():
             full = [i for i, each, ends in self._own if ends.side(u[i]) * each.sign == toward]
@@ -202,14 +206,10 @@ def runaway_watches(rig: Rig, loops: Mapping[str, list[str]]) -> list[RunawayWat
         if (setting := rig.sensors[sensor].runaway) is False:
             continue
         told = setting if isinstance(setting, Runaway) else Runaway()
-        modelled = None
-        with contextlib.suppress(ValueError, ArithmeticError):
-            modelled = _ModelWatch(rig, sensor, actuators, told.within)
-        within = told.within or _usual_wait(rig, sensor, actuators)
-        if told.change and within:
+        if told.change and (within := told.within or _usual_wait(rig, sensor, actuators)):
             watches.append(_ToldWatch(rig, sensor, actuators, within, told.change))
-        elif modelled:
-            watches.append(modelled)
+        elif (model := expectation(rig.context, sensor)) and model.moved_by(actuators):
+            watches.append(_ModelWatch(rig, sensor, actuators, told.within, model))
     return watches
 
 

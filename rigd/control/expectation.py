@@ -56,11 +56,12 @@ class Expectation:
             path.stable and path.integrators in (0, 1) for path in paths
         ):
             raise ValueError("no actuator moves it, or it is unstable")
-        #: Whether it integrates one input and merely follows another.
-        self.mixed = len({path.integrators for path in paths}) > 1
+        mixed = len({path.integrators for path in paths}) > 1
         if self.integrates:
             self.inputs = [each for each in self.inputs if each.path.integrators]
-        self.follows_at_once = self._output in model.feedthrough
+        #: Whether a band can be put around it. Not if it integrates one input and merely follows
+        #: another, nor if it follows one at once by a nonlinear law.
+        self.bounded = not mixed and (self.linear or self._output not in model.feedthrough)
         #: The lag that all paths have in common, at the least; 0 if one has none.
         self.lag = 0.0 if self.integrates else min(map(_slowest_lag, paths))
         #: The push with every input at its nominal value.
@@ -76,6 +77,9 @@ class Expectation:
             for each in self.inputs
         ]
 
+    def moved_by(self, actuators: Container[str]) -> bool:
+        return any(each.name in actuators for each in self.inputs)
+
     def read(self, sensors: Mapping[str, float], outputs: Mapping[str, float]) -> list[float]:
         """The inputs' values. Raises `KeyError` if a disturbance's sensor is bad."""
         return [outputs[each.name] if each.span else sensors[each.name] for each in self.inputs]
@@ -90,6 +94,8 @@ class Expectation:
         v = model.tapped(inputs)
         x = model.steady(v, {output: model.output(near, v)[output]})
         push = model.rate(x, v, output) if self.integrates else model.output(x, v)[output]
+        if not math.isfinite(push):
+            raise ValueError("the model has no answer to these inputs")
         return push, x, v
 
     def push(self, u: Sequence[float]) -> float:
@@ -141,6 +147,14 @@ class Expectation:
         return found
 
 
+def expectation(context: Context, sensor: str) -> Expectation | None:
+    """None if there is no model, or it says too little. One from another package may raise."""
+    try:
+        return Expectation(context, sensor)
+    except Exception:
+        return None
+
+
 def _slowest_lag(path: Transfer) -> float:
     """Repeated roots come out a little complex; truly complex ones are no lag."""
     path = path.runnable()
@@ -167,8 +181,6 @@ def remainder(path: Transfer, lag: float) -> Remainder:
     step = 8 * rest.time_scale / _STEPS
     if lag:
         rest = replace(rest, leads=(*rest.leads, lag))
-    if rest.relative_order < 0:
-        raise ValueError("it has no lag")
     block = Block(rest, step)
     response = [0.0, *(block.filter(1.0) for _ in range(_STEPS))]
     backwards = sum(max(a - b, 0.0) for a, b in pairwise(response))
