@@ -1,7 +1,7 @@
 """I/O. Other packages add their drivers to the entry-point group `rigd.drivers`."""
 
 from drivers.protocol import Driver
-from simplant.registry import Registry
+from rigspec.registry import Registry
 
 DRIVERS: Registry[Driver] = Registry(
     "driver", "rigd.drivers", {"modbus": "drivers.modbus.driver:ModbusDriver"}

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from simplant.declare import Declared, param
+from rigspec.declare import Declared, param
 
 
 class Bad(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from drivers import channel
 from drivers.channel import Reading
-from simplant.declare import Declared, Problem, param
+from rigspec.declare import Declared, Problem, param
 
 
 class DeviceParams(Declared):

@@ -3,7 +3,7 @@
 from drivers.channel import Bad, Point, Reading
 from drivers.protocol import Device, DeviceParams, Driver
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start
-from simplant.declare import Declared, invalid, param
+from rigspec.declare import Declared, invalid, param
 from simplant.model import Model
 
 __all__ = [

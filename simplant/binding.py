@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from simplant.declare import Declared, Invalid, Problem, param, parse, unknown
+from rigspec.declare import Declared, Invalid, Problem, param, parse, unknown
+from rigspec.units import Conversion, conversion
 from simplant.model import Model, Vector
 from simplant.models import MODELS
 from simplant.transfer import Transfer
-from simplant.units import Conversion, conversion
 
 
 class ModelSection(Declared):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-from simplant.declare import Declared
+from rigspec.declare import Declared
 from simplant.transfer import Transfer
 
 Vector = Sequence[float]

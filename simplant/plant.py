@@ -5,9 +5,9 @@ import random
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from rigspec.declare import Declared, Invalid, NonNegative, Problem, param, parse, unknown
 from simplant.analysis import trim
 from simplant.binding import bind
-from simplant.declare import Declared, Invalid, NonNegative, Problem, param, parse, unknown
 from simplant.model import Model, Vector
 from simplant.process import Process
 

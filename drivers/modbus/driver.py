@@ -24,7 +24,7 @@ from drivers.modbus.params import ModbusParams, check_device
 from drivers.modbus.point import ORDERS, ModbusPoint
 from drivers.modbus.watchdog import Watchdog
 from drivers.protocol import Device, Driver, Need, Probed, Refusal
-from simplant.declare import Problem, invalid
+from rigspec.declare import Problem, invalid
 
 _Ask = Callable[[Request], Awaitable[bytes]]
 _ONE_WORD = [slice(0, 2)]

@@ -8,7 +8,7 @@ from pydantic import field_validator, model_validator
 from drivers.modbus.blocks import MOST_READ, Block, plan_reads, plan_writes
 from drivers.modbus.url import Endpoint, parse_url
 from drivers.protocol import Device, DeviceParams
-from simplant.declare import Declared, Problem, param
+from rigspec.declare import Declared, Problem, param
 
 _WORD: dict[str, Any] = {"ge": 0, "le": 65535}
 

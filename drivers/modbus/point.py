@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from drivers.channel import Bad, Point, Reading, Resolution
 from drivers.modbus.numbers import NUMBERS, BitField, Number, Type
-from simplant.declare import Pair, param
+from rigspec.declare import Pair, param
 
 Table = Literal["input", "holding", "coil", "discrete"]
 BIT_TABLES = ("coil", "discrete")

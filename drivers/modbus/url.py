@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from simplant.declare import shown, unknown
+from rigspec.declare import shown, unknown
 
 _FORMS = (
     "tcp://HOST:PORT, rtu+tcp://HOST:PORT or rtu:///dev/PORT?baud=9600&parity=N, "

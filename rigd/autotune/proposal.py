@@ -11,7 +11,7 @@ from rigd.files.load import make_rig
 from rigd.identify.fit import LinearFit
 from rigd.sim.rehearsal import rehearse
 from rigd.tuning.pid import tune_pid
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 
 class Proposal(NamedTuple):

@@ -14,11 +14,11 @@ from rigd.figures import check_plot
 from rigd.files.edit import section_text, write_section
 from rigd.files.load import load_rig
 from rigd.files.rig import Rig
-from rigd.identify import selection
 from rigd.identify.series import CannotFit
-from rigd.identify.table import Column, Hints, Table, find_column, matches, read_table
-from rigd.identify.timeline import unit_seconds
-from simplant.declare import shown, unknown
+from rigd.logs import selection
+from rigd.logs.table import Column, Hints, Table, find_column, matches, read_table
+from rigd.logs.timeline import unit_seconds
+from rigspec.declare import shown, unknown
 from simplant.models import MODELS
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from rigd.control.stability import Law, loop_warnings
+from rigspec.declare import Declared, Invalid, Problem, invalid, param, unknown
 from simplant.analysis import OperatingPoint, linearise, trim
-from simplant.declare import Declared, Invalid, Problem, invalid, param, unknown
 from simplant.model import Model
 from simplant.transfer import Transfer
 

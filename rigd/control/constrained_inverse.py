@@ -11,8 +11,8 @@ from rigd.control.handover import Easing
 from rigd.control.inversion import invertible, solve
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
+from rigspec.declare import Problem, invalid, param
 from simplant.analysis import OperatingPoint, trim
-from simplant.declare import Problem, invalid, param
 from simplant.model import Model, Vector
 from simplant.process import Process
 

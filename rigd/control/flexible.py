@@ -12,7 +12,7 @@ from rigd.control.handover import near
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Response, Shift, held, loop_warnings
 from rigd.control.windup import ResetFeedback
-from simplant.declare import Problem, invalid, param, unknown
+from rigspec.declare import Problem, invalid, param, unknown
 from simplant.lti import Block
 from simplant.transfer import Transfer
 

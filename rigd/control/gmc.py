@@ -19,7 +19,7 @@ from rigd.control.base import (
 )
 from rigd.control.handover import Easing
 from rigd.control.inversion import invertible, solve
-from simplant.declare import NonNegative, Positive, Problem, invalid, param
+from rigspec.declare import NonNegative, Positive, Problem, invalid, param
 from simplant.process import Process
 
 _GAINS, _SHAPE = {"k1", "k2"}, {"xi", "tau"}

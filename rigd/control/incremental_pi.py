@@ -7,7 +7,7 @@ from rigd.control.base import Context, Controller, ControllerParams, Now, Start,
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
 from rigd.control.windup import given_up
-from simplant.declare import Problem, param
+from rigspec.declare import Problem, param
 
 
 class IncrementalPiParams(ControllerParams):

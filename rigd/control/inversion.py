@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from rigd.control.base import Context
-from simplant.declare import invalid
+from rigspec.declare import invalid
 from simplant.transfer import Transfer
 
 _MOST_ITERATIONS = 30

@@ -6,8 +6,8 @@ from typing import Any, Self
 from rigd.control.base import Context, Controller, Now, Section, Start, Values
 from rigd.control.registry import build
 from rigd.control.stability import loop_warnings
+from rigspec.declare import Invalid, Problem, invalid, param, unknown
 from simplant.analysis import linearise
-from simplant.declare import Invalid, Problem, invalid, param, unknown
 
 
 class MultiloopParams(Section):

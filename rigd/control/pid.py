@@ -9,7 +9,7 @@ from rigd.control.base import Context, Controller, ControllerParams, Now, Start,
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
 from rigd.control.windup import ResetFeedback, given_up, plant_of
-from simplant.declare import Problem, invalid, param, unknown
+from rigspec.declare import Problem, invalid, param, unknown
 
 _STANDARD, _PARALLEL = {"kc", "ti", "td"}, {"kp", "ki", "kd"}
 

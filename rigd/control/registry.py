@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from rigd.control.base import Context, Controller, Section
-from simplant.declare import parse
-from simplant.registry import Registry
+from rigspec.declare import parse
+from rigspec.registry import Registry
 
 CONTROLLERS: Registry[Controller] = Registry(
     "controller type",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from simplant.declare import Problem
+from rigspec.declare import Problem
 from simplant.sampled import Sampled
 from simplant.transfer import Transfer
 

@@ -11,7 +11,7 @@ from rigd.control.minimum_time import room, sampled
 from rigd.control.pid_law import PidLaw
 from rigd.control.stability import Law
 from rigd.control.switching_adapt import StepRecord, plausible, settling
-from simplant.declare import Problem, invalid, param
+from rigspec.declare import Problem, invalid, param
 from simplant.lti import Block
 from simplant.transfer import Transfer
 

@@ -9,7 +9,7 @@ the applied output (reset feedback). The loop then goes on as from rest.
 import math
 
 from rigd.control.base import Context, clip
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from simplant.transfer import Transfer
 
 #: The inertia over kp, for the usual tuning of a slow plant: ti = 4 (tau_c + delay).

@@ -10,7 +10,7 @@ from rigd.core.guards import EPSILON
 from rigd.core.modes import Mode
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 Values = Mapping[str, float]
 

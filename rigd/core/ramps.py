@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from rigd.control.base import Controller, clip
 from rigd.control.handover import near
 from rigd.files.rig import Rig
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 
 Values = Mapping[str, float]
 

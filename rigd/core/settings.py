@@ -9,7 +9,7 @@ from rigd.control.registry import build, read_section
 from rigd.core.commands import Change, Select, SetSetpoint, Tune, refusal
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
-from simplant.declare import Invalid, unknown
+from rigspec.declare import Invalid, unknown
 
 #: Some of `setpoints`, `params` and `controller`, as plain data.
 Patch = dict[str, Any]

@@ -11,7 +11,7 @@ from rigd.core.programs import Experiment, Profile, Program
 from rigd.core.settings import Patch, Settings
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 
 class Supervisor:

@@ -15,7 +15,7 @@ from rigd.daemon.deadline import Deadlines
 from rigd.daemon.device import GuardedDevice, read_time
 from rigd.errors import FileError
 from rigd.files.rig import Rig
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 
 T = TypeVar("T")
 #: One lost frame is no news.

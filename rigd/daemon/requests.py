@@ -10,7 +10,7 @@ from rigd.core.commands import COMMANDS, SHORTHAND, Command, Stop, make_command
 from rigd.errors import Code, Refused
 from rigd.mqtt import wire
 from rigd.text import WITH_COMMA, decimal_comma
-from simplant.declare import shown, unknown
+from rigspec.declare import shown, unknown
 
 MOST_BYTES = 64_000
 _WORD = re.compile(r"[^\W_][\w-]*")

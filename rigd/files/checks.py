@@ -7,7 +7,7 @@ from rigd.control.base import Controller
 from rigd.control.expectation import expectation
 from rigd.control.registry import build
 from rigd.files.rig import Rig
-from simplant.declare import Invalid, Problem, unknown
+from rigspec.declare import Invalid, Problem, unknown
 from simplant.lti import split_delay
 
 

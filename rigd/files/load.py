@@ -16,8 +16,8 @@ from rigd.files.checks import cross_check
 from rigd.files.rig import Rig, plant_section
 from rigd.files.sections import Actuator, Interlock, Mqtt, Record, Sensor, Setpoint, Top, Trips
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
+from rigspec.declare import Invalid, Problem, parse, shown, unknown
 from simplant.binding import bind
-from simplant.declare import Invalid, Problem, parse, shown, unknown
 from simplant.model import Model
 from simplant.plant import split_section
 

@@ -12,7 +12,7 @@ from drivers.protocol import Device
 from rigd.control.base import Context, Section
 from rigd.errors import FileError
 from rigd.files.sections import Actuator, Interlock, Mqtt, Record, Sensor, Setpoint, Top, Trips
-from simplant.declare import Problem
+from rigspec.declare import Problem
 from simplant.model import Model
 from simplant.plant import Imperfections, Plant
 

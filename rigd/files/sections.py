@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, field_validator, model_validator
 
 from rigd.mqtt.broker import parse_broker_url
-from simplant.declare import Declared, Range, param
+from rigspec.declare import Declared, Range, param
 
 FORMAT = 1
 

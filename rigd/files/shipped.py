@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rigd.errors import FileError
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: In a wheel they are inside the package; in a checkout, beside it.

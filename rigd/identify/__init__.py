@@ -1,1 +1,1 @@
-"""Models from measured data: reading a lab's CSV, and output-error fits."""
+"""Models from measured data, by output-error fits."""

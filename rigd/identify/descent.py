@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rigd.identify.physics import Physics, Run, Values
-from rigd.identify.series import Series
 from rigd.identify.uncertainty import redundancy, standard_errors
+from rigd.logs.series import Series
 
 #: One descent changes a parameter by at most this factor.
 _REACH = 1e4

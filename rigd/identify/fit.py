@@ -11,7 +11,7 @@ from rigd.errors import UsageError
 from rigd.identify import series
 from rigd.identify.response import Steps
 from rigd.identify.search import Search, Trial
-from rigd.identify.series import CannotFit, Series, rounded
+from rigd.identify.series import CannotFit, rounded
 from rigd.identify.uncertainty import (
     LOOSE,
     explained,
@@ -20,7 +20,8 @@ from rigd.identify.uncertainty import (
     standard_errors,
     undetermined,
 )
-from simplant.declare import unknown
+from rigd.logs.series import FEWEST_ROWS, LARGEST, Series
+from rigspec.declare import unknown
 from simplant.transfer import Transfer
 
 __all__ = ["LINEAR_MODELS", "CannotFit", "LinearFit", "fit_linear"]
@@ -107,7 +108,7 @@ def fit_linear(
     """
     if model not in LINEAR_MODELS:
         raise UsageError(unknown("model", model, LINEAR_MODELS))
-    if input_before is not None and not abs(input_before) <= series.LARGEST:
+    if input_before is not None and not abs(input_before) <= LARGEST:
         raise UsageError(f"the earlier input cannot be {input_before:g}")
     times = series.elapsed(t)
     inputs = series.held(u, "the input", len(times))
@@ -176,7 +177,7 @@ def _choose_past(t: Series, u: Series, y: Series, order: int, given: float | Non
         if zero.squares * (1 + 10 / len(zero.search.some)) < past.squares:
             past = zero
     exact = 1e-10 * float(np.var(y[good])) * len(past.search.some)
-    if past.squares < exact or good.sum() < 3 * series.FEWEST_ROWS:
+    if past.squares < exact or good.sum() < 3 * FEWEST_ROWS:
         return past
     free = tried("estimated", first)
     estimate = free.input_before(free.minima[0])

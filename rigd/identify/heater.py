@@ -9,7 +9,8 @@ from scipy.special import exprel
 from rigd.identify.fit import fit_linear
 from rigd.identify.physics import Linearly, Physics, Run, Values, signal
 from rigd.identify.response import recur
-from rigd.identify.series import CannotFit, Series, interval
+from rigd.identify.series import CannotFit, interval
+from rigd.logs.series import Series
 from simplant.models.water_heater import HEAT_CAPACITY, WaterHeater
 
 

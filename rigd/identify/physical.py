@@ -14,10 +14,11 @@ from rigd.identify.descent import Descent, Minimum, best, climb
 from rigd.identify.fit import Source
 from rigd.identify.heater import Heater
 from rigd.identify.physics import Physics, Run, Values
-from rigd.identify.series import CannotFit, Series, rounded
+from rigd.identify.series import CannotFit, rounded
 from rigd.identify.tank import Tank
 from rigd.identify.uncertainty import LOOSE, explained, misfits, undetermined
-from simplant.declare import Invalid, parse, unknown
+from rigd.logs.series import LARGEST, Series
+from rigspec.declare import Invalid, parse, unknown
 
 PHYSICAL_MODELS: dict[str, Physics] = {"pressure-tank": Tank(), "water-heater": Heater()}
 
@@ -174,7 +175,7 @@ def _pasts(
         if given is not None:
             raise UsageError("this model starts from its first reading; leave out --input-before")
         return {None: 0.0}
-    if given is not None and not abs(given) <= series.LARGEST:
+    if given is not None and not abs(given) <= LARGEST:
         raise UsageError(f"the earlier input cannot be {given:g}")
     first = float(run.inputs[name][0]) if name in run.inputs else values[name]
     moves = any(series.varies(u) for u in run.inputs.values())

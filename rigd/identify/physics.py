@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rigd.identify.series import Series, opening_rows
+from rigd.identify.series import opening_rows
+from rigd.logs.series import Series
 from simplant.model import Model
 
 Values = dict[str, float]

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rigd.figures import COLOURS, figure, label, thinned
-from rigd.identify.series import Series, held
-from rigd.identify.table import Column
+from rigd.identify.series import held
+from rigd.logs.series import Series
+from rigd.logs.table import Column
 
 
 def plot_fit(

@@ -8,9 +8,9 @@ import numpy as np
 
 from rigd.identify.fit import LinearFit, Source
 from rigd.identify.physical import PHYSICAL_MODELS, PhysicalFit
-from rigd.identify.series import Series
-from rigd.identify.table import Column
 from rigd.identify.uncertainty import LOOSE, POOR
+from rigd.logs.series import Series
+from rigd.logs.table import Column
 
 _SOURCES = {
     "given": "as given",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
-from rigd.identify.series import Series
+from rigd.logs.series import Series
 
 
 def recur(a: Series, b: Series, first: float = 0.0) -> Series:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import fft
 
 from rigd.identify.response import Steps, recur
-from rigd.identify.series import Series, interval
+from rigd.identify.series import interval
+from rigd.logs.series import Series
 
 _MOST_BINS = 4096
 _LAGS_PER_DECADE = 5

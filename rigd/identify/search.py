@@ -13,7 +13,8 @@ from scipy.optimize import least_squares
 
 from rigd.identify.response import Steps
 from rigd.identify.scan import Shape, starts
-from rigd.identify.series import Rows, Series, interval, opening_rows, spread
+from rigd.identify.series import interval, opening_rows, spread
+from rigd.logs.series import Rows, Series
 
 _SEARCH_ROWS, _OPENING_ROWS = 4000, 10_000
 #: The range of a lag: from this share of a sample to this multiple of the record.

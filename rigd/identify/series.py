@@ -1,16 +1,10 @@
 """The measured series that a fit takes, and the checks that every fit needs."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rigd.errors import RigdError
-
-Series = NDArray[np.float64]
-Rows = NDArray[np.intp]
-
-FEWEST_ROWS = 8
-#: Within these magnitudes, no square or ratio in a fit overflows.
-LARGEST, SMALLEST = 1e30, 1e-30
+from rigd.logs.series import FEWEST_ROWS, LARGEST, SMALLEST, Rows, Series
 
 
 class CannotFit(RigdError):

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from rigd.identify.physics import Linearly, Physics, Run, Values, signal
-from rigd.identify.series import CannotFit, Series, held, spread
+from rigd.identify.series import CannotFit, held, spread
+from rigd.logs.series import Series
 from simplant.models.pressure_tank import GAS_CONSTANT, MOLAR_MASS, PressureTank
 
 #: A Runge-Kutta step covers at most this share of the valves' time scale.

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from rigd.identify.series import Series
+from rigd.logs.series import Series
 
 #: A parameter counts as undetermined above this standard error, as a share of its value.
 LOOSE = 0.2

@@ -9,7 +9,7 @@ from rigd.files.load import load_rig
 from rigd.sim.result import Result
 from rigd.sim.run import run
 from rigd.sim.scenario import load_scenario
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 
 class Example(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from rigd.files.rig import Rig
 from rigd.sim.metrics import ACTUATOR_FIGURES, CONTROL_FIGURES, SENSOR_FIGURES, STEP_FIGURES
-from simplant.declare import Problem, shown, unknown
+from rigspec.declare import Problem, shown, unknown
 
 
 def check_expectations(rig: Rig, expect: Mapping[str, Any]) -> Iterator[Problem]:

@@ -23,7 +23,7 @@ from rigd.sim.result import Result
 from rigd.sim.run import run
 from rigd.sim.scenario import Event, Scenario
 from rigd.sim.verdict import Verdict, judge
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from simplant.transfer import Transfer
 
 _MOST_SAMPLES = 3000

@@ -18,7 +18,7 @@ from rigd.files.rig import Rig
 from rigd.sim.result import Result
 from rigd.sim.scenario import Event, Scenario, load_scenario
 from rigd.sim.settle import settle
-from simplant.declare import unknown
+from rigspec.declare import unknown
 from simplant.plant import Plant
 
 _MODES = {mode: float(number) for number, mode in enumerate(Mode)}

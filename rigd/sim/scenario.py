@@ -15,7 +15,7 @@ from rigd.files.rig import Rig
 from rigd.files.sections import FORMAT, Format
 from rigd.sim.expect import check_expectations, merged
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
-from simplant.declare import Declared, Invalid, Problem, invalid, param, parse, unknown
+from rigspec.declare import Declared, Invalid, Problem, invalid, param, parse, unknown
 from simplant.plant import Fault, Plant
 
 MOST_SAMPLES = 10_000_000

@@ -22,7 +22,7 @@ from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
 from rigd.storage import schema
 from rigd.storage.places import RECORD_FILE, SERVICE_FOLDER, rig_folder, state_folder
-from simplant.declare import unknown
+from rigspec.declare import unknown
 
 _CHUNK = 10_000
 

@@ -20,7 +20,7 @@ from rigd.sim.run import run as simulate
 from rigd.sim.scenario import Event, Scenario
 from rigd.storage import schema
 from rigd.storage.reading import Run
-from simplant.declare import parse
+from rigspec.declare import parse
 
 _KINDS: dict[str, type[Command]] = COMMANDS | {JobResult.name: JobResult}
 

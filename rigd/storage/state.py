@@ -21,7 +21,7 @@ from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.storage.places import copy_aside
 from rigd.text import read_text, sync_folder, write_atomically
-from simplant.declare import Declared, Invalid, parse
+from rigspec.declare import Declared, Invalid, parse
 
 FORMAT = 1
 _MOST_BYTES = 10_000_000

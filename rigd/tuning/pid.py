@@ -11,7 +11,7 @@ from rigd.tuning.margins import GAIN_MARGIN, Margins
 from rigd.tuning.pid_loop import MOST_SAMPLES, Gains, PidLoop, Steps
 from rigd.tuning.reduction import Simple, simplify
 from rigd.tuning.sampled import variations
-from simplant.declare import unknown
+from rigspec.declare import unknown
 from simplant.transfer import Transfer
 
 METHODS = ("simc", "lambda", "iae")

@@ -17,7 +17,7 @@ from rigd.files.load import make_rig
 from rigd.files.rig import Rig
 from rigd.tuning import CannotTune
 from rigd.tuning.margins import Margins
-from simplant.declare import Invalid, unknown
+from rigspec.declare import Invalid, unknown
 from simplant.transfer import Transfer
 
 Table = dict[str, Any]

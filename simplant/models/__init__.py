@@ -1,7 +1,7 @@
 """The process models. Other packages add theirs to the entry-point group `rigd.models`."""
 
+from rigspec.registry import Registry
 from simplant.model import Model
-from simplant.registry import Registry
 
 MODELS: Registry[Model] = Registry(
     "model",

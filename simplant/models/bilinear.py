@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from simplant.declare import Declared, param
+from rigspec.declare import Declared, param
 from simplant.model import Model, Vector
 
 

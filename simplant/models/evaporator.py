@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from simplant.declare import Declared, param
+from rigspec.declare import Declared, param
 from simplant.model import Model, Vector
 
 

@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from simplant.declare import Declared, param
+from rigspec.declare import Declared, param
 from simplant.model import Model, Vector
 
 GAS_CONSTANT = 8314.4  # J/(kmol K)

@@ -12,7 +12,7 @@ from drivers.modbus.params import ModbusParams
 from drivers.modbus.point import ModbusPoint
 from drivers.modbus.server import PlantServer
 from drivers.protocol import Device
-from simplant.declare import parse
+from rigspec.declare import parse
 from simplant.plant import Plant
 from tests.drivers.peer import TIMEOUT, Peer
 from tests.support.programs import free_port

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from tests.drivers.bench import TRANSPORTS, device, holding, point
 
 every_transport = pytest.mark.parametrize("transport", TRANSPORTS)

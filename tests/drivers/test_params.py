@@ -8,7 +8,7 @@ from drivers.modbus.driver import ModbusDriver
 from drivers.modbus.url import Endpoint, parse_url
 from rigd.files.load import load_rig
 from rigd.sim.run import simulate
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from tests.drivers.bench import device, holding, point
 
 TCP, RTU = "tcp://127.0.0.1:1502", "rtu:///dev/ttyUSB0"

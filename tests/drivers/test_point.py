@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from drivers.channel import Bad
 from drivers.modbus.point import ORDERS
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from tests.drivers.bench import point
 
 TYPES = ["bool", "int16", "uint16", "int32", "uint32", "float32", "float64"]

@@ -2,10 +2,10 @@
 
 import pytest
 
+from rigspec.declare import Invalid
+from rigspec.units import conversion
 from simplant.binding import bind
-from simplant.declare import Invalid
 from simplant.plant import Plant
-from simplant.units import conversion
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import statistics
 
 import pytest
 
-from simplant.declare import Invalid
+from rigspec.declare import Invalid
 from simplant.plant import Plant
 
 HEATER = {"temperature": "degC", "flow": "L/h", "heater": "V"}

@@ -17,9 +17,9 @@ from rigd.sim.scenario import load_scenario
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 from rigd.tuning import CannotTune
 from rigd.tuning.proposal import about
+from rigspec.declare import Declared, Invalid, Problem, param, parse
 from simplant.analysis import linearise, trim
 from simplant.binding import bind
-from simplant.declare import Declared, Invalid, Problem, param, parse
 from simplant.models import linear
 from simplant.transfer import Transfer
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigd.identify.cells import BadCell
-from rigd.identify.series import LARGEST, Rows, Series
+from rigd.logs.cells import BadCell
+from rigd.logs.series import LARGEST, Rows, Series
 
 _UNITS = {
     1e-9: ("ns",),

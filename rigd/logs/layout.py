@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from rigd.identify.cells import bare, decimal_mark, is_missing, is_number
-from rigd.identify.clock import is_time
+from rigd.logs.cells import bare, decimal_mark, is_missing, is_number
+from rigd.logs.times import is_time
 
 #: In the order of trust: a comma or a blank may also stand inside a value.
 _SEPARATORS = "\t;|, "

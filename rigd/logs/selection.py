@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from rigd.errors import UsageError
-from rigd.identify.series import FEWEST_ROWS
-from rigd.identify.table import Column, Table, matches
-from simplant.declare import shown, unknown
-from simplant.units import conversion
+from rigd.logs.series import FEWEST_ROWS
+from rigd.logs.table import Column, Table, matches
+from rigspec.declare import shown, unknown
+from rigspec.units import conversion
 
 _NAMED = re.compile(r"(\w[\w-]*)=(.+)")
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rigd.errors import FileError
-from rigd.identify import clock
-from rigd.identify.cells import BadCell, is_missing, is_number, numbers
-from rigd.identify.layout import BadLayout, Layout, find_layout, is_value, rows
-from rigd.identify.series import Series
-from rigd.identify.timeline import Timeline, in_seconds, ordered, unit_seconds
+from rigd.logs import times
+from rigd.logs.cells import BadCell, is_missing, is_number, numbers
+from rigd.logs.layout import BadLayout, Layout, find_layout, is_value, rows
+from rigd.logs.series import Series
+from rigd.logs.timeline import Timeline, in_seconds, ordered, unit_seconds
 from rigd.text import read_text
-from simplant.declare import shown
+from rigspec.declare import shown
 
 MOST_BYTES = 200_000_000
 MOST_LINES = 5_000_000
@@ -174,9 +174,9 @@ def _timeline(cells: list[str], name: str, unit: str, layout: Layout, hints: Hin
     first = next((cell for cell in cells if not is_missing(cell)), None)
     if first is None:
         raise BadCell(0, "is no time, and the column has none; check --time")
-    if clock.is_time(first) or not is_number(first):
+    if times.is_time(first) or not is_number(first):
         last_unit = unit_seconds(hints.time_unit or {"mm:ss": "s", "hh:mm": "min"}.get(unit, ""))
-        line = ordered(clock.seconds(cells, hints.day_first, last_unit), [])
+        line = ordered(times.seconds(cells, hints.day_first, last_unit), [])
         return line._replace(t=line.t - line.t[0])
     values, own = numbers(cells, layout.decimal, hints.decimal)
     suffix = name.rpartition("_")[2]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rigd.identify.series import Series
+from rigd.logs.series import Series
 
 _MISSING = {"", "-", "--", "---", "–", "—", "?", "nan", "-nan", "na", "n/a", "#n/a", "#nv"}
 _MISSING |= {"null", "none", "inf", "-inf", "+inf", "infinity", "-infinity"}

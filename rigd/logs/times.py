@@ -7,8 +7,8 @@ from datetime import date
 
 import numpy as np
 
-from rigd.identify.cells import LONGEST_VALUE, BadCell, bare, is_missing
-from rigd.identify.series import Series
+from rigd.logs.cells import LONGEST_VALUE, BadCell, bare, is_missing
+from rigd.logs.series import Series
 
 DAY = 86400.0
 _CLOCK = re.compile(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Generic, TypeVar, cast
 
-from simplant.declare import invalid, unknown
+from rigspec.declare import invalid, unknown
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""Other people's data files: tables, times and the choice of columns."""

@@ -1,0 +1,1 @@
+"""What users write down: declared parameters, units, and the names of plug-ins."""
