@@ -50,7 +50,7 @@ def sample_times(name: str, controller: str, noise: float) -> list[float]:
 
         return call
 
-    law = core.supervisor.settings.controllers[controller]
+    law = core.controllers[controller]
     for method in ("step", "terms", "applied"):
         setattr(law, method, timed(getattr(law, method)))
     due = {event.tick(rig.period): event for event in scenario.events}
@@ -61,7 +61,7 @@ def sample_times(name: str, controller: str, noise: float) -> list[float]:
         core.written(plant.write(sample.outputs))
         plant.advance()
         if sample.mode != "auto":
-            raise RuntimeError(f"{name} left auto with {controller}: {core.supervisor.trips}")
+            raise RuntimeError(f"{name} left auto with {controller}: {core.trips}")
     return times
 
 

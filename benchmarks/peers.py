@@ -36,7 +36,7 @@ def device(port: int) -> None:
 
 def _every_period(seconds: float, work: Callable[[], None]) -> None:
     """Sleep to absolute deadlines. Like rigd, it skips a tick that is half a period old."""
-    from rigd.daemon.realtime import tune_process
+    from rigd.daemon.realtime.scheduling import tune_process
 
     tune_process()  # The same timer slack as rigd's.
     start, tick, late, busy = time.monotonic() + 0.1, 0, [], []

@@ -9,6 +9,7 @@ from rigd.errors import RigdError, UsageError
 from rigd.figures import figure, label
 from rigd.files.load import make_rig
 from rigd.identify.fit import LinearFit
+from rigd.mqtt.messages import Rehearsal
 from rigd.sim.rehearsal import rehearse
 from rigd.tuning.pid import tune_pid
 from rigspec.declare import unknown
@@ -19,7 +20,7 @@ class Proposal(NamedTuple):
     gain_margin: float
     phase_margin: float
     #: A rehearsal on the identified model.
-    prediction: dict[str, Any]
+    prediction: Rehearsal
 
 
 def choose_loop(rig: str, meta: dict[str, Any], selected: str | None, wanted: str | None) -> Loop:

@@ -14,7 +14,7 @@ import typer
 
 from drivers.modbus.server import PlantServer, plant_period, serving
 from rigd.cli.common import say
-from rigd.core.settings import Settings
+from rigd.core.core import Core
 from rigd.errors import FileError, RigdError, UsageError
 from rigd.files.load import load_rig
 from rigd.files.rig import Rig
@@ -58,8 +58,8 @@ def _server(rig: Rig, scenario: Scenario | None) -> PlantServer:
     simulated = scenario.make_plant(rig, period) if scenario else rig.plant(period)
     outputs = rig.safe
     if scenario and scenario.settled:
-        settings = Settings(rig, {"controller": scenario.controller or rig.selected})
-        outputs = settle(rig, settings, simulated, scenario.source)
+        core = Core(rig, {"controller": scenario.controller or rig.selected})
+        outputs = settle(core, simulated, scenario.source)
     try:
         server = PlantServer(simulated, rig.devices.values(), outputs)
     except OSError as error:

@@ -7,7 +7,7 @@ import typer
 
 from rigd.cli.common import BrokerUrl, Cpu, LockMemory, Priority, RigFiles, StateDir
 from rigd.daemon.process import Options, run_daemon
-from rigd.daemon.realtime import Realtime
+from rigd.daemon.realtime.scheduling import Realtime
 from rigd.files.load import load_rigs
 from rigd.storage.places import state_folder
 

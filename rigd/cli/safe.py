@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from rigd.cli.common import RigFiles, StateDir, say
-from rigd.daemon.devices import Devices
+from rigd.daemon.realtime.devices import Devices
 from rigd.errors import FileError
 from rigd.files.load import load_rig, rig_files
 from rigd.files.rig import Rig

@@ -16,8 +16,8 @@ from rigd.cli.common import (
     say,
     table,
 )
-from rigd.daemon.realtime import Realtime
-from rigd.daemon.survey import survey
+from rigd.daemon.realtime.scheduling import Realtime
+from rigd.daemon.timing import measure_timing
 from rigd.files.load import load_rig
 
 _ROWS = {"late_ms": "waking up late", "read_ms": "reading the sensors", "compute_ms": "control"}
@@ -43,7 +43,7 @@ def timing(
     for shortfall in Realtime(priority, lock_memory, cpu).apply():
         say(shortfall)
     with progress("measuring") as tell:
-        found = asyncio.run(survey(loaded, seconds, tell))
+        found = asyncio.run(measure_timing(loaded, seconds, tell))
     holds = loaded is None or loaded.period >= found["shortest_period"]
     if as_json:
         print_json(found | {"period": loaded and loaded.period, "ok": holds})

@@ -1,7 +1,7 @@
 """What every controller provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -36,6 +36,10 @@ class Section(Declared):
         known = type(self).model_fields
         merged = {**self.table(), **changes}
         return {key: v for key, v in merged.items() if v is not None or key not in known}
+
+    def members(self) -> Sequence[str]:
+        """The other controllers of the rig that this one runs."""
+        return ()
 
     def at_period(self, old: float, new: float) -> Self:
         """The same tuning at another period, for laws whose gains depend on it."""
@@ -229,7 +233,7 @@ class Controller(ABC):
     def unstable(self, key: str) -> Iterator[Problem]:
         """Warn if `linear` is unstable on the model. A multiloop judges its loops together."""
         sections, law = self.context.sections, self.linear()
-        loops = (name for section in sections.values() for name in getattr(section, "loops", ()))
+        loops = (name for section in sections.values() for name in section.members())
         if law is None or any(sections.get(name) is self.params for name in loops):
             return
         try:

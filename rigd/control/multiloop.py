@@ -1,6 +1,6 @@
 """Several controllers side by side, each on its own actuators."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from rigd.control.base import Context, Controller, Now, Section, Start, Values
@@ -12,6 +12,9 @@ from simplant.analysis import linearise
 
 class MultiloopParams(Section):
     loops: list[str] = param("Other controllers of this rig.", wiring=True, min_length=1)
+
+    def members(self) -> Sequence[str]:
+        return self.loops
 
 
 class Multiloop(Controller):
@@ -27,7 +30,7 @@ class Multiloop(Controller):
             section = context.sections.get(name)
             if section is None:
                 raise invalid("loops", unknown("controller", name, context.sections))
-            if isinstance(section, MultiloopParams):
+            if section.members():
                 raise invalid("loops", f"{name} is a multiloop itself; list its loops here")
             try:
                 loop = build(section, context)

@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
 
 from rigd.core.commands import Programmed, StartExperiment, StartProfile
 from rigd.core.guards import EPSILON
 from rigd.core.modes import Mode
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
+from rigd.mqtt.messages import Running
 from rigspec.declare import unknown
 
 Values = Mapping[str, float]
@@ -62,7 +62,7 @@ class Program(ABC):
     def advance(self, t: float, values: Values) -> bool:
         """Move on to time `t`. False once it has finished."""
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Running:
         return {"kind": self.kind, "started": self.started, "band": self.band, "then": self.then}
 
 
@@ -130,7 +130,7 @@ class Profile(Program):
         self.progress = (self._done + self._spent) / self._planned
         return True
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Running:
         return super().describe() | {"duration": self._planned}
 
 
@@ -186,6 +186,11 @@ class Experiment(Program):
         self.progress = min(elapsed / self._length, 1.0)
         return elapsed < self._length
 
-    def describe(self) -> dict[str, Any]:
-        own = {"duration": self._length, "actuator": self.actuator, "sensor": self._sensor}
-        return super().describe() | own
+    def describe(self) -> Running:
+        common = super().describe()
+        return {
+            **common,
+            "duration": self._length,
+            "actuator": self.actuator,
+            "sensor": self._sensor,
+        }

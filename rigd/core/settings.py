@@ -7,8 +7,11 @@ from typing import Any
 from rigd.control.base import Controller, Job, Section
 from rigd.control.registry import build, read_section
 from rigd.core.commands import Change, Select, SetSetpoint, Tune, refusal
+from rigd.core.saved import Saved
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
+from rigd.mqtt.messages import Change as Entry
+from rigd.mqtt.messages import Sections
 from rigspec.declare import Invalid, unknown
 
 #: Some of `setpoints`, `params` and `controller`, as plain data.
@@ -19,7 +22,7 @@ _HISTORY = 20
 class Settings:
     """A change is first checked and built, which may be refused, and then made, which cannot."""
 
-    def __init__(self, rig: Rig, saved: Mapping[str, Any]) -> None:
+    def __init__(self, rig: Rig, saved: Saved) -> None:
         self._rig = rig
         self.jobs: list[Job] = []
         self.selected: str | None = saved.get("controller", rig.selected)
@@ -27,10 +30,10 @@ class Settings:
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
         self.sections = rig.controllers | tuned
         self.controllers = {name: self._build(name, self.sections) for name in self.sections}
-        #: Oldest first. Each has `before` and `after`, as patches.
-        self.history: list[dict[str, Any]] = [dict(entry) for entry in saved.get("history", [])]
+        #: Oldest first.
+        self.history: list[Entry] = [entry.copy() for entry in saved.get("history", [])]
         #: The entry that is on trial, and when it reverts.
-        self.trial: tuple[dict[str, Any], float] | None = None
+        self.trial: tuple[Entry, float] | None = None
 
     def _build(self, name: str, sections: Mapping[str, Section]) -> Controller:
         return build(sections[name], replace(self._rig.context, sections=sections, jobs=self.jobs))
@@ -81,7 +84,7 @@ class Settings:
 
     def users_of(self, name: str) -> list[str]:
         """The controllers that have `name` as one of their loops."""
-        return [n for n, section in self.sections.items() if name in getattr(section, "loops", ())]
+        return [n for n, section in self.sections.items() if name in section.members()]
 
     def prepare(self, patch: Patch) -> Callable[[], None]:
         """Check a patch, and return the function that makes it. Raises `Refused`."""
@@ -124,20 +127,30 @@ class Settings:
             for key, new in patch.items()
         }
 
+    def tables(self) -> Sections:
+        return {name: section.table() for name, section in self.sections.items()}
+
     def plain(self) -> Patch:
-        params = {name: section.table() for name, section in self.sections.items()}
-        return {"controller": self.selected, "setpoints": dict(self.setpoints), "params": params}
+        setpoints = dict(self.setpoints)
+        return {"controller": self.selected, "setpoints": setpoints, "params": self.tables()}
 
-    def lasting(self) -> Patch:
+    def lasting(self) -> Saved:
         """What a restart should find: a change on trial is not part of it."""
-        values, history = self.plain(), [dict(entry) for entry in self.history]
+        history, before = [entry.copy() for entry in self.history], {}
         if self.trial:
-            for key, old in self.trial[0]["before"].items():
-                values[key] = values[key] | old if isinstance(old, dict) else old
+            before = self.trial[0]["before"]
             history[self.history.index(self.trial[0])]["status"] = "reverted"
-        return values | {"history": history}
+        return self.patched(before) | Saved(history=history)
 
-    def remember(self, entry: dict[str, Any]) -> None:
+    def patched(self, patch: Patch) -> Saved:
+        """The settings as a patch would leave them."""
+        return Saved(
+            controller=patch.get("controller", self.selected),
+            setpoints=self.setpoints | patch.get("setpoints", {}),
+            params=self.tables() | patch.get("params", {}),
+        )
+
+    def remember(self, entry: Entry) -> None:
         self.history.append(entry)
         if len(self.history) > _HISTORY:
             # A script that moves a set-point all day must not push the tunings out of reach.

@@ -1,26 +1,28 @@
 """The rig's mode and settings, and what each command does to them."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Unpack
 
 from rigd.core import commands
 from rigd.core.clamp import Clamp
 from rigd.core.guards import EPSILON, Finding, Guards
 from rigd.core.modes import ENERGISED, TRANSITIONS, Mode
 from rigd.core.programs import Experiment, Profile, Program
+from rigd.core.saved import Saved
 from rigd.core.settings import Patch, Settings
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
+from rigd.mqtt.messages import Change, CoreEvent, Details
 from rigspec.declare import unknown
 
 
 class Supervisor:
     """Every handler checks first and changes last, so that a refusal changes nothing."""
 
-    def __init__(self, rig: Rig, saved: Mapping[str, Any], guards: Guards, clamp: Clamp) -> None:
+    def __init__(self, rig: Rig, saved: Saved, guards: Guards, clamp: Clamp) -> None:
         self._rig, self._guards, self._clamp = rig, guards, clamp
         self.settings = Settings(rig, saved)
-        self.trips: list[dict[str, Any]] = list(saved.get("trips", []))
+        self.trips = list(saved.get("trips", []))
         self.mode = Mode.TRIPPED if self.trips else Mode.OFF
         #: The mode to enter once the rig is ready.
         self.starting = Mode(saved.get("mode", "off")) if not self.trips else Mode.OFF
@@ -34,7 +36,7 @@ class Supervisor:
         self.starts = self.handovers = 0
         self.came_from_off = False
         #: The caller takes them out.
-        self.events: list[dict[str, Any]] = []
+        self.events: list[CoreEvent] = []
         #: Unix time, only as a label.
         self.time: float | None = None
         self._find_needed()
@@ -63,7 +65,7 @@ class Supervisor:
         outputs = self._clamp.applied | self.manual
         return {name: u for name, u in outputs.items() if u != self._rig.safe[name]}
 
-    def report(self, kind: str, message: str, /, **details: Any) -> None:
+    def report(self, kind: str, message: str, /, **details: Unpack[Details]) -> None:
         self.events.append({"type": kind, "t": self._guards.t, "message": message, **details})
 
     def _go(self, trigger: str) -> None:
@@ -225,9 +227,14 @@ class Supervisor:
         before = settings.present(patch)
         make()
         self._changed()
-        entry: dict[str, Any] = {"revision": self.revision, "time": self.time}
-        entry |= {"command": command, "before": before, "after": settings.present(patch)}
-        entry["status"] = "trial" if trial else "applied"
+        entry = Change(
+            revision=self.revision,
+            time=self.time,
+            command=command,
+            before=before,
+            after=settings.present(patch),
+            status="trial" if trial else "applied",
+        )
         if trial:
             settings.trial = entry, self._guards.t + trial
         settings.remember(entry)
@@ -255,7 +262,7 @@ class Supervisor:
                 raise Refused(Code.CONFLICT, message)
         self._revert(entry, "undone")
 
-    def _revert(self, entry: dict[str, Any], status: str) -> None:
+    def _revert(self, entry: Change, status: str) -> None:
         self.settings.prepare(entry["before"])()
         entry["status"], self.settings.trial = status, None
         self._changed()

@@ -13,7 +13,7 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict
 
-from rigd.daemon.bucket import Bucket
+from rigd.daemon.remote.rate_limit import RateLimit
 
 _PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _STUCK_AFTER = 3.0
@@ -40,7 +40,7 @@ class Logs:
         self.dropped = 0
         self._lines: queue.Queue[str | None] = queue.Queue(1000)
         self._writing_since: float | None = None
-        self._buckets: dict[object, Bucket] = defaultdict(lambda: Bucket(0.2, 20))
+        self._buckets: dict[object, RateLimit] = defaultdict(lambda: RateLimit(0.2, 20))
         self._held_back: Counter[object] = Counter()
         self._journal, terminal = _to_journal(), os.isatty(2)
         plain = structlog.dev.plain_traceback

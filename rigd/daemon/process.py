@@ -17,14 +17,14 @@ import aiomqtt
 import structlog
 
 from rigd.core.core import Core
-from rigd.daemon.clock import staggered
-from rigd.daemon.devices import Devices
+from rigd.daemon.housekeeping import Housekeeping, Services
 from rigd.daemon.logs import Logs
-from rigd.daemon.loop import RigLoop
-from rigd.daemon.notify import Pulse, notify
-from rigd.daemon.realtime import Collector, Realtime, tune_process
-from rigd.daemon.station import Services, Station
+from rigd.daemon.realtime.clock import staggered
+from rigd.daemon.realtime.devices import Devices
+from rigd.daemon.realtime.loop import RigLoop
+from rigd.daemon.realtime.scheduling import Collector, Realtime, tune_process
 from rigd.daemon.suspend import SleepGuard
+from rigd.daemon.systemd import Pulse, notify
 from rigd.daemon.worker import Worker
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
@@ -113,19 +113,19 @@ class _Daemon:
         core, recording = Core(rig, saved), None
         if rig.record.enabled:
             self._recordings.append(recording := Recording(folder / RECORD_FILE, rig, saved))
-        station = Station(core, devices, state, recording, self._services)
-        log = station.reporter.log
+        housekeeping = Housekeeping(core, devices, state, recording, self._services)
+        log = housekeeping.reporter.log
         for warning in () if self._options.simulate else rig.warnings:
             log.warning(f"{rig.source}: {warning}")
         for note in notes:
-            station.reporter.event({"type": "restart", "message": note})
-        for trip in core.supervisor.trips:
+            housekeeping.reporter.report("restart", note)
+        for trip in core.trips:
             log.error(f"starts tripped: {trip['message']}", cause=trip["cause"])
-        mode = "tripped" if core.supervisor.trips else saved["mode"]
+        mode = "tripped" if core.trips else saved["mode"]
         log.info(
             "starting", mode=mode, period=rig.period, simulated=devices.simulated, state=str(folder)
         )
-        return RigLoop(core, devices, station, self._services.worker, self._idle)
+        return RigLoop(core, devices, housekeeping, self._services.worker, self._idle)
 
     def _catch_signals(self) -> None:
         loop = asyncio.get_running_loop()
@@ -155,7 +155,7 @@ class _Daemon:
 
     async def _run(self) -> None:
         for rig, broker in zip(self._loops, self._brokers, strict=True):
-            rig.station.open(broker)
+            rig.housekeeping.open(broker)
         self._open_stop_lines()
         await asyncio.gather(*(rig.devices.open() for rig in self._loops))
         for shortfall in self._options.realtime.apply():
@@ -174,15 +174,15 @@ class _Daemon:
     async def _let_lines_settle(self) -> None:
         """Connecting is the busiest moment, so it gets a short head start on the first sample."""
         deadline = time.monotonic() + 0.3 + 0.01 * len(self._loops)
-        while time.monotonic() < deadline and not all(r.station.tried for r in self._loops):  # noqa: ASYNC110
+        while time.monotonic() < deadline and not all(r.housekeeping.tried for r in self._loops):  # noqa: ASYNC110
             await asyncio.sleep(0.01)
 
     def _open_stop_lines(self) -> None:
-        groups: dict[object, tuple[Broker, dict[str, Station]]] = {}
+        groups: dict[object, tuple[Broker, dict[str, Housekeeping]]] = {}
         for rig, broker in zip(self._loops, self._brokers, strict=True):
             login = str(broker), str(rig.core.rig.mqtt)
-            topic = f"{rig.station.outlet.prefix}cmd/stop"
-            groups.setdefault(login, (broker, {}))[1][topic] = rig.station
+            topic = f"{rig.housekeeping.publisher.prefix}cmd/stop"
+            groups.setdefault(login, (broker, {}))[1][topic] = rig.housekeeping
         self._stop_lines = [_stop_line(*group) for group in groups.values()]
 
     async def _chores(self) -> None:
@@ -197,18 +197,18 @@ class _Daemon:
             slow = [rig for rig in self._loops if rig.core.rig.period > _CHORES_EVERY]
             for rig in slow:
                 rig.look_for_sleep()
-                rig.station.tend()
+                rig.housekeeping.tend()
             if len(slow) == len(self._loops):
                 self._idle()
 
 
-def _stop_line(broker: Broker, stations: dict[str, Station]) -> Line:
+def _stop_line(broker: Broker, rigs: dict[str, Housekeeping]) -> Line:
     def receive(message: aiomqtt.Message) -> None:
-        if station := stations.get(message.topic.value):
-            station.receive(message, on_stop_line=True)
+        if housekeeping := rigs.get(message.topic.value):
+            housekeeping.inbox.receive(message, on_stop_line=True)
 
     def changed() -> None:
-        for station in stations.values():
-            station.twins.forget()
+        for housekeeping in rigs.values():
+            housekeeping.inbox.stop_copies.forget()
 
-    return Line(broker, list(stations), 1, receive, changed)
+    return Line(broker, list(rigs), 1, receive, changed)

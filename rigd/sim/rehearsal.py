@@ -14,11 +14,13 @@ import numpy as np
 
 from rigd.control.base import Controller
 from rigd.core.commands import SetSetpoint
+from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.errors import FileError
 from rigd.files.load import make_rig
 from rigd.files.rig import Rig
 from rigd.files.sections import Trips
+from rigd.mqtt.messages import Rehearsal
 from rigd.sim.result import Result
 from rigd.sim.run import run
 from rigd.sim.scenario import Event, Scenario
@@ -31,7 +33,7 @@ _MOST_SAMPLES = 3000
 _STEP, _LOAD = 0.1, 0.05
 _MARGIN = 0.03
 _CURVE_POINTS = 200
-NO_MODEL = {
+NO_MODEL: Rehearsal = {
     "rehearsed": False,
     "ok": True,
     "message": "nothing was rehearsed: the rig has no [model]",
@@ -40,17 +42,15 @@ NO_MODEL = {
 
 def rehearse_data(
     data: Mapping[str, Any],
-    saved: Mapping[str, Any],
+    saved: Saved,
     controller: str,
     readings: Mapping[str, float],
-) -> dict[str, Any]:
+) -> Rehearsal:
     """`rehearse`, for a worker process."""
     return rehearse(make_rig(data), saved, controller, readings)
 
 
-def rehearse(
-    rig: Rig, saved: Mapping[str, Any], controller: str, readings: Mapping[str, float]
-) -> dict[str, Any]:
+def rehearse(rig: Rig, saved: Saved, controller: str, readings: Mapping[str, float]) -> Rehearsal:
     """`saved` has the `setpoints` and `params` to try; `readings` are the present disturbances.
 
     Gives `rehearsed`, `ok`, `message`, and the predicted `figures` and `response`.

@@ -12,6 +12,7 @@ from rigd.control.base import Job
 from rigd.core.commands import Command, JobResult
 from rigd.core.core import Core, Sample
 from rigd.core.modes import Mode
+from rigd.core.saved import Saved
 from rigd.errors import FileError, UsageError
 from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
@@ -43,7 +44,7 @@ def run(
     scenario: Scenario,
     controller: str | None = None,
     *,
-    saved: Mapping[str, Any] | None = None,
+    saved: Saved | None = None,
     progress: Callable[[float], None] | None = None,
     terms: bool = False,
     jobs: bool = True,
@@ -52,27 +53,28 @@ def run(
     controller = controller or scenario.controller or rig.selected
     if controller not in (None, *rig.controllers):
         raise UsageError(unknown("controller", controller or "", rig.controllers))
-    start = {**(saved or {}), "controller": controller, "mode": "auto" if controller else "manual"}
+    start = (saved or Saved()) | Saved(
+        controller=controller, mode="auto" if controller else "manual"
+    )
     core, plant = Core(rig, start), scenario.make_plant(rig)
     if scenario.settled:
-        core.assume_settled(settle(rig, core.supervisor.settings, plant, scenario.source))
+        core.assume_settled(settle(core, plant, scenario.source))
     log = _Log(core, plant, scenario, terms)
     due: dict[int, list[Event]] = {}
     last = math.floor(scenario.duration / rig.period + 1e-6)
     for event in scenario.events:
         due.setdefault(min(event.tick(rig.period), last), []).append(event)
     commands: list[Command] = []
-    settings = core.supervisor.settings
     for tick in range(last + 1):
         if tick in due:
             commands += [command for event in due[tick] for command in happen(event, plant)]
         sample = core.step(tick, plant.read(), commands)
         core.written(plant.write(sample.outputs))
         log.add(sample)
-        if commands or core.supervisor.events:
+        if commands or core.has_events:
             log.note(tick, sample, commands)
             commands = []
-        if settings.jobs:
+        if core.has_jobs:
             commands = [finish(job) for job in core.take_jobs() if jobs]
         try:
             plant.advance()
@@ -105,13 +107,13 @@ def finish(job: Job) -> JobResult:
 class _Log:
     def __init__(self, core: Core, plant: Plant, scenario: Scenario, terms: bool) -> None:
         self._core, self._plant = core, plant
-        self._expect = scenario.expected(core.supervisor.settings.selected)
+        self._expect = scenario.expected(core.selected)
         self._sensors = list(core.rig.sensors)
         self._rows = array("d")
         self._terms: list[dict[str, float]] | None = [] if terms else None
         self._events: list[dict[str, Any]] = []
         self._steps: list[tuple[int, str, float, float]] = []
-        self._targets = core.supervisor.settings.setpoints
+        self._targets = core.setpoints
         if not scenario.settled:
             self._targets = {name: plant.truth[name] for name in self._targets}
 
@@ -132,7 +134,7 @@ class _Log:
             self._terms.append(sample.terms)
 
     def note(self, tick: int, sample: Sample, commands: list[Command]) -> None:
-        events = self._core.take_events()
+        events: list[dict[str, Any]] = [{**event} for event in self._core.take_events()]
         for command, (refused, _) in zip(commands, sample.outcomes, strict=True):
             if refused:
                 message = f"{command.name} refused: {refused.message}"
@@ -140,7 +142,7 @@ class _Log:
                 events[-1] |= {"command": command.name, "ok": False, "code": refused.code}
         crowded = len(self._events) > _MOST_EVENTS
         self._events += [e for e in events if not crowded or e["type"] in ("trip", "command")]
-        targets = self._core.supervisor.settings.setpoints
+        targets = self._core.setpoints
         for name, target in targets.items():
             if not math.isclose(target, self._targets[name], rel_tol=1e-9, abs_tol=1e-12):
                 self._steps.append((tick, name, self._targets[name], target))

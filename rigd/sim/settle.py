@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 
 from rigd.control.base import Controller, Now
-from rigd.core.settings import Settings
+from rigd.core.core import Core
 from rigd.errors import FileError
-from rigd.files.rig import Rig
 from simplant.plant import Plant
 
 
-def settle(rig: Rig, settings: Settings, plant: Plant, source: str) -> dict[str, float]:
+def settle(core: Core, plant: Plant, source: str) -> dict[str, float]:
     """Returns the outputs that hold it there. Raises `FileError`."""
-    limits = rig.context.limits
-    wanted, controller = settings.setpoints, settings.controller
+    limits = core.rig.context.limits
+    wanted, controller = core.setpoints, core.controllers.get(core.selected or "")
     own = {name: limits[name] for name in controller.drives} if controller else limits
     measures = controller.measures if controller else wanted
     outputs = plant.settle(wanted, limits if len(measures) < len(wanted) else own)

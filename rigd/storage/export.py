@@ -44,5 +44,5 @@ def write_events(file: TextIO, run: Run, start: float | None, end: float | None)
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(_EVENT_COLUMNS)
     for event in run.events(start, end):
-        event["time"] = clock(event["time"])
-        writer.writerow(as_text(event.get(key)) for key in _EVENT_COLUMNS)
+        cells = {**event, "time": clock(event["time"])}
+        writer.writerow(as_text(cells.get(key)) for key in _EVENT_COLUMNS)

@@ -17,9 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rigd.core.saved import Saved
 from rigd.errors import FileError, UsageError
 from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
+from rigd.mqtt.messages import Event
 from rigd.storage import schema
 from rigd.storage.places import RECORD_FILE, SERVICE_FOLDER, rig_folder, state_folder
 from rigspec.declare import unknown
@@ -63,7 +65,7 @@ class Run:
     started: float
     version: str
     data: dict[str, Any]
-    saved: dict[str, Any]
+    saved: Saved
 
     @cached_property
     def rig(self) -> Rig:
@@ -138,9 +140,7 @@ class Run:
         parts = list(self.tables(start, end))
         return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
-    def events(
-        self, start: float | None = None, end: float | None = None
-    ) -> Iterator[dict[str, Any]]:
+    def events(self, start: float | None = None, end: float | None = None) -> Iterator[Event]:
         query = "SELECT event FROM events WHERE run = ? AND t BETWEEN ? AND ? ORDER BY t, id"
         bounds = -math.inf if start is None else start, math.inf if end is None else end
         return (json.loads(text) for (text,) in self._db.execute(query, (self.number, *bounds)))

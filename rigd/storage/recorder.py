@@ -13,8 +13,10 @@ import rigd
 from rigd.core.commands import Command
 from rigd.core.core import Sample
 from rigd.core.guards import Finding
+from rigd.core.saved import Saved
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
+from rigd.mqtt.messages import Event
 from rigd.storage import schema
 from rigd.storage.database import HELD_OPEN, Database
 
@@ -42,18 +44,18 @@ class Taken(NamedTuple):
 class Recording:
     """One rig's run."""
 
-    def __init__(self, path: Path, rig: Rig, saved: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, rig: Rig, saved: Saved) -> None:
         self._path, self._sensors = path, list(rig.sensors)
         self._pack = schema.layout(rig.data).pack
         head = time.time(), rigd.__version__, json.dumps(rig.data), json.dumps(saved)
         self._database = Database(path, rig.record, head)
         self._room = min(max(int(_STALL / rig.period), 500), 5000)
-        self._queue: deque[Taken | dict[str, Any]] = deque()
+        self._queue: deque[Taken | Event] = deque()
         # Each thread has its own count.
         self._overflowed = self._unwritten = 0
         self._trouble = "", -math.inf
 
-    def add(self, item: Taken | dict[str, Any]) -> None:
+    def add(self, item: Taken | Event) -> None:
         """A sample or an event."""
         if len(self._queue) < self._room:
             self._queue.append(item)

@@ -11,6 +11,7 @@ import numpy as np
 from drivers.channel import Bad, Reading
 from rigd.core.commands import COMMANDS, Command, JobResult, SetSetpoint
 from rigd.core.core import Core
+from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
@@ -93,9 +94,7 @@ def what_if(
     recorded = {name: column[auto[0] : auto[-1] + 1] for name, column in recorded.items()}
     recorded["t"] = recorded["t"] - recorded["t"][0]
     own = rig is run.rig
-    settings = Settings(
-        rig, {k: run.saved[k] for k in ("params", "controller") if own and k in run.saved}
-    )
+    settings = Settings(rig, run.saved if own else {})
     name = controller or settings.selected or ""
     settings.prepare({"controller": name})()
     settings.prepare({"params": {name: settings.sections[name].changed(params)}})()
@@ -117,7 +116,7 @@ def what_if(
     scenario = Scenario(
         float(recorded["t"][-1]), near, name, {**first.plant, "initial": initial}, events
     )
-    saved = {"params": settings.plain()["params"], "setpoints": start}
+    saved = Saved(params=settings.tables(), setpoints=start)
     return simulate(ideal, scenario, saved=saved, progress=progress), recorded
 
 

@@ -3,9 +3,9 @@
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
+from rigd.core.saved import Saved
 from rigd.storage.state import StateFile
 
 #: Gets the revision, and why it could not be saved or None.
@@ -17,13 +17,13 @@ class Saver:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[StateFile, tuple[Mapping[str, Any], Done]] = {}
+        self._waiting: dict[StateFile, tuple[Saved, Done]] = {}
         self._changed = threading.Condition()
         self._closing = False
         self.thread = threading.Thread(target=self._work, name="saver", daemon=True)
         self.thread.start()
 
-    def save(self, file: StateFile, saved: Mapping[str, Any], done: Done) -> None:
+    def save(self, file: StateFile, saved: Saved, done: Done) -> None:
         with self._changed:
             self._waiting[file] = saved, done
             self._changed.notify()

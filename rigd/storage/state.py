@@ -15,10 +15,12 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from rigd.control.registry import read_section
+from rigd.core.saved import Saved
 from rigd.core.settings import Patch, Settings
 from rigd.errors import FileError, Refused
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
+from rigd.mqtt.messages import Trip
 from rigd.storage.places import copy_aside
 from rigd.text import read_text, sync_folder, write_atomically
 from rigspec.declare import Declared, Invalid, parse
@@ -69,8 +71,7 @@ class _Stored(_Items):
 
 
 class Restored(NamedTuple):
-    #: For `Core`.
-    saved: dict[str, Any]
+    saved: Saved
     #: What the user should know of how it came about.
     notes: list[str]
 
@@ -80,7 +81,7 @@ class StateFile:
         self.path, self._rig = path, rig
         self._from_file = Settings(rig, {}).plain()
 
-    def write(self, saved: Mapping[str, Any]) -> None:
+    def write(self, saved: Saved) -> None:
         """Once it returns, the state survives a power cut. Raises `OSError`."""
         self._store({"format": FORMAT, **saved, "rig_file": self._from_file})
 
@@ -153,7 +154,7 @@ class StateFile:
         resumes = start == "resume" and not stored["trips"]
         fresh = mode == "manual" or (mode == "auto" and self._outage_was_short())
         outputs = self._fitting(stored["outputs"], notes) if resumes and fresh else {}
-        saved: dict[str, Any] = settings.plain() | {
+        saved = settings.lasting() | {
             "mode": mode,
             "outputs": outputs,
             "trips": stored["trips"],
@@ -211,7 +212,7 @@ class StateFile:
             f"the saved state is damaged ({why}), and is kept as {kept}; the rig has its file's "
             "set-points and tunings, so check them before you reset"
         )
-        trips = [{"cause": "state", "message": message, "time": time.time()}]
+        trips: list[Trip] = [{"cause": "state", "message": message, "time": time.time()}]
         with contextlib.suppress(OSError):  # The damaged file then stays, and trips again.
             self._store(self._fresh() | {"trips": trips})
         return Restored({"trips": trips}, [])

@@ -73,7 +73,7 @@ def test_every_output_is_within_limits_or_safe(name):
     core, plant, in_auto = Core(rig, {"mode": "auto"}), rig.plant(), 0
     for tick in range(1000):
         asked = [payload(dice, rig)] if dice.random() < 0.1 else []
-        if core.supervisor.mode is not Mode.AUTO and dice.random() < 0.3:
+        if core.mode is not Mode.AUTO and dice.random() < 0.3:
             asked += [("reset", {}), ("mode", {"mode": "auto"})]
         commands = [finish(job) for job in core.take_jobs()]
         for command in asked:

@@ -116,7 +116,7 @@ def test_failing_writes_trip_and_block_the_reset():
 def test_a_controller_that_fails_trips_the_rig(step):
     bench = Bench()
     bench.run(2)
-    bench.core.supervisor.settings.controller.step = step
+    bench.core.controllers[bench.core.selected].step = step
     assert bench.step().outputs == {"heater": 0}
     assert bench.causes == ["controller.inverse"]
 

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from rigd.daemon.clock import LEAD, Grid
+from rigd.daemon.realtime.clock import LEAD, Grid
 
 
 @pytest.fixture(

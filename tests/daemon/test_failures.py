@@ -257,7 +257,7 @@ def test_without_a_privilege_it_says_so_once_and_runs_on(lab):
 def test_a_failure_ends_with_its_exit_code_even_if_the_record_hangs(lab):
     failing = """
 import time
-from rigd.daemon.notify import Pulse
+from rigd.daemon.systemd import Pulse
 from rigd.storage.recorder import Recording
 Pulse.beat, Recording.close = lambda _: 1 / 0, lambda _: time.sleep(600)
 """

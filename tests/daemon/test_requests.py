@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rigd.core.commands import COMMANDS
-from rigd.daemon.requests import read_request
-from rigd.daemon.twins import Twins
+from rigd.daemon.remote.requests import read_request
+from rigd.daemon.remote.stop_copies import StopCopies
 from rigd.errors import Code
 from rigd.mqtt import wire
 from tests.support.bench import Bench
@@ -108,11 +108,11 @@ def test_any_message_is_applied_or_refused_with_a_code(message):
 
 
 def test_each_stop_counts_once_whichever_line_brings_or_loses_it():
-    twins = Twins()
-    assert [twins.is_first(line, b"") for line in (True, False, False, True)] == [True, False] * 2
-    assert not twins.overtaken
-    assert [twins.is_first(True, b""), twins.is_first(True, b"")] == [True, True]
-    assert twins.overtaken
+    copies = StopCopies()
+    assert [copies.is_first(line, b"") for line in (True, False, False, True)] == [True, False] * 2
+    assert not copies.overtaken
+    assert [copies.is_first(True, b""), copies.is_first(True, b"")] == [True, True]
+    assert copies.overtaken
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 from drivers.channel import Bad
 from drivers.protocol import Device, DeviceParams, Driver
-from rigd.daemon.devices import Devices
+from rigd.daemon.realtime.devices import Devices
 from rigd.files.load import make_rig
 from tests.drivers.bench import TRANSPORTS
 

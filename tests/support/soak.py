@@ -9,7 +9,7 @@ from collections import Counter
 
 from drivers.channel import missing
 from rigd.core.core import Core
-from rigd.daemon.requests import read_request
+from rigd.daemon.remote.requests import read_request
 from rigd.files.load import make_rig
 from tests.support.lab import shipped
 
@@ -99,8 +99,8 @@ def soak(rig, samples, seed):
             name, payload = _payload(chance, rig, params)
             request = read_request(name, json.dumps(payload).encode(), False)
             commands += [request.command] if request.command else []
-        starts, sample = core.supervisor.starts, core.step(tick, readings, commands)
-        if core.supervisor.starts != starts:  # A start is from the safe values.
+        starts, sample = core._supervisor.starts, core.step(tick, readings, commands)
+        if core._supervisor.starts != starts:  # A start is from the safe values.
             before = dict(rig.safe)
         for name, value in sample.outputs.items():
             (low, high), actuator = rig.actuators[name].limits, rig.actuators[name]
@@ -110,7 +110,7 @@ def soak(rig, samples, seed):
                 assert low <= value <= high and grids[name].holds(value), sample
                 if actuator.rate and low <= before[name] <= high:
                     assert abs(value - before[name]) <= actuator.rate * rig.period + 1e-9, sample
-            if core.supervisor.blind and low <= before[name] <= high:
+            if core._supervisor.blind and low <= before[name] <= high:
                 count = grids[name].step
                 assert abs(value - actuator.safe) <= abs(before[name] - actuator.safe) + count, (
                     sample

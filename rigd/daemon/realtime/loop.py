@@ -10,10 +10,10 @@ from rigd.control.base import Job
 from rigd.core.commands import Command, JobResult
 from rigd.core.core import Core
 from rigd.core.guards import Finding
-from rigd.core.modes import ENERGISED, Mode
-from rigd.daemon.clock import Grid
-from rigd.daemon.devices import Devices
-from rigd.daemon.station import Station
+from rigd.core.modes import ENERGISED
+from rigd.daemon.housekeeping import Housekeeping
+from rigd.daemon.realtime.clock import Grid
+from rigd.daemon.realtime.devices import Devices
 from rigd.daemon.suspend import SleepGaps
 from rigd.daemon.worker import Worker, WorkFailed
 from rigd.storage.recorder import Taken
@@ -26,12 +26,12 @@ class RigLoop:
         self,
         core: Core,
         devices: Devices,
-        station: Station,
+        housekeeping: Housekeeping,
         worker: Worker,
         idle: Callable[[], None],
     ) -> None:
         """`idle` is called after each sample, when the next is furthest away."""
-        self.core, self.devices, self.station = core, devices, station
+        self.core, self.devices, self.housekeeping = core, devices, housekeeping
         self._worker, self._idle, self._period = worker, idle, core.rig.period
         self._jobs: set[asyncio.Task[None]] = set()
         self._results: list[Command] = []
@@ -46,7 +46,7 @@ class RigLoop:
 
     def start(self, grid: Grid) -> None:
         self._grid, self._finished = grid, grid.due(0) / 1e9
-        self.station.on_stop = grid.interrupt
+        self.housekeeping.inbox.on_stop = grid.interrupt
         self._task = asyncio.create_task(self._run())
 
     @property
@@ -71,7 +71,7 @@ class RigLoop:
             self._finished = time.monotonic()
 
     async def _sample(self, tick: int) -> None:
-        core, desk, clock = self.core, self.station.desk, time.monotonic_ns
+        core, queue, clock = self.core, self.housekeeping.queue, time.monotonic_ns
         began, stamp = clock(), time.time()
         self.look_for_sleep()
         if self._halts:
@@ -80,7 +80,7 @@ class RigLoop:
         read = clock()
         if self._ending:
             return
-        requests = [] if desk.idle else desk.take()
+        requests = [] if queue.idle else queue.take()
         commands = [cast(Command, request.command) for request in requests] + self._results
         faults = self.devices.take_faults() + self._faults
         self._results, self._faults = [], []
@@ -89,15 +89,15 @@ class RigLoop:
         failures = await self.devices.write(sample.outputs, not energised)
         written = clock()
         core.written(failures)
-        if energised and core.supervisor.mode not in ENERGISED:
+        if energised and core.mode not in ENERGISED:
             await self.devices.write(core.rig.safe, safe=True)
         late, compute = began - self._grid.due(tick), stepped - read + clock() - written
         taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
-        self._seq, self._stopped, desk.readings = self._seq + 1, False, sample.values
+        self._seq, self._stopped, queue.readings = self._seq + 1, False, sample.values
         io = read - began + written - stepped
-        self.station.reporter.sample(taken, late / 1e6, compute / 1e6, io / 1e6)
-        self.station.tend(requests, sample.outcomes[: len(requests)])
-        if core.supervisor.settings.jobs:
+        self.housekeeping.reporter.sample(taken, late / 1e6, compute / 1e6, io / 1e6)
+        self.housekeeping.tend(requests, sample.outcomes[: len(requests)])
+        if core.has_jobs:
             self._start_jobs()
         if not self._ending:
             await self.devices.feed()
@@ -106,19 +106,18 @@ class RigLoop:
 
     async def _between_samples(self) -> None:
         """A stop does not wait for the grid."""
-        stops = self.station.desk.take_stops()
+        stops = self.housekeeping.queue.take_stops()
         outcomes = self.core.stop(time.time()).outcomes if stops else []
         self._stopped |= bool(stops)
-        halts, self._halts, boss = self._halts, [], self.core.supervisor
-        if halts and (boss.mode in ENERGISED or boss.starting is not Mode.OFF):
-            boss.time = time.time()
-            boss.trip(findings := [finding for finding, _ in halts])
+        halts, self._halts = self._halts, []
+        if halts and self.core.running:
+            self.core.trip(findings := [finding for finding, _ in halts], time.time())
             self._faults += findings  # For the record, so that it replays.
-        if boss.mode not in ENERGISED:
+        if self.core.mode not in ENERGISED:
             await self.devices.write(self.core.rig.safe, safe=True)
         for _, done in halts:
             done.set()
-        self.station.tend(stops, [*outcomes] * len(stops))
+        self.housekeeping.tend(stops, [*outcomes] * len(stops))
 
     def _halt(self, why: str) -> asyncio.Event:
         self._halts.append((("suspend", why), done := asyncio.Event()))
@@ -139,10 +138,10 @@ class RigLoop:
     async def _broke(self, error: Exception) -> None:
         """A fault of rigd's own, or of a driver that breaks its contract. Other rigs go on."""
         self._faults = [("internal", f"the sample failed: {error!r}; see the log"[:500])]
-        self.core.supervisor.trip(self._faults)
+        self.core.trip(self._faults, time.time())
         await self.devices.write(self.core.rig.safe, safe=True)
-        self.station.reporter.log.error("the sample failed", exc_info=error, type="internal")
-        self.station.tend()
+        self.housekeeping.reporter.log.error("the sample failed", exc_info=error, type="internal")
+        self.housekeeping.tend()
 
     def _start_jobs(self) -> None:
         for job in self.core.take_jobs():
@@ -157,7 +156,7 @@ class RigLoop:
         try:
             value = await self._worker.call(job.function, *job.arguments)
         except WorkFailed as error:
-            self.station.reporter.log.warning(f"the controller's side job failed: {error}")
+            self.housekeeping.reporter.log.warning(f"the controller's side job failed: {error}")
             value = None
         self._results.append(JobResult(ticket=job.ticket, value=value))
 
@@ -171,13 +170,11 @@ class RigLoop:
             self._grid.close()
             await asyncio.wait([self._task], timeout=0.05)
         failures = await self.devices.make_safe(patience)
-        stops = self.station.desk.take_stops()
+        stops = self.housekeeping.queue.take_stops()
         outcomes = self.core.stop(time.time()).outcomes if stops else []
-        self.core.supervisor.trip(self.devices.take_faults())
-        self.station.tend(stops, [*outcomes] * len(stops))
+        self.core.trip(self.devices.take_faults(), time.time())
+        self.housekeeping.tend(stops, [*outcomes] * len(stops))
         for name, why in failures.items():
             message = f"{name} did not confirm its safe value, and may still be on: {why}"
-            self.station.reporter.event(
-                {"type": "alarm", "cause": f"actuator.{name}", "message": message}
-            )
-        await asyncio.gather(self.devices.close(failures), self.station.close())
+            self.housekeeping.reporter.report("alarm", message, cause=f"actuator.{name}")
+        await asyncio.gather(self.devices.close(failures), self.housekeeping.close())

@@ -3,7 +3,7 @@
 import time
 
 
-class Bucket:
+class RateLimit:
     def __init__(self, rate: float, burst: float) -> None:
         self._rate, self._burst = rate, burst
         self._tokens, self._filled = burst, time.monotonic()

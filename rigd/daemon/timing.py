@@ -8,10 +8,10 @@ from typing import Any
 
 from drivers.channel import Bad
 from rigd.core.core import Core
-from rigd.daemon.clock import LEAD, Grid
-from rigd.daemon.devices import Devices
-from rigd.daemon.health import percentiles
-from rigd.daemon.realtime import tune_process
+from rigd.daemon.realtime.clock import LEAD, Grid
+from rigd.daemon.realtime.devices import Devices
+from rigd.daemon.realtime.health import percentiles
+from rigd.daemon.realtime.scheduling import tune_process
 from rigd.errors import RigdError
 from rigd.files.rig import Rig
 
@@ -22,7 +22,7 @@ _SHARE = 0.4
 _REPORTING = 0.5
 
 
-async def survey(
+async def measure_timing(
     rig: Rig | None, seconds: float, progress: Callable[[float], None]
 ) -> dict[str, Any]:
     """Times are in ms. Raises `RigdError` if no sensor answers."""

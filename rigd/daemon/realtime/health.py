@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
+
+from rigd.mqtt.messages import HealthReport, Percentiles
 
 _WINDOW = 1000
 
 
-def percentiles(values: Iterable[float]) -> dict[str, float | None]:
+def percentiles(values: Iterable[float]) -> Percentiles:
     ordered = sorted(values)
     shares = {"p50": 0.5, "p99": 0.99, "max": 1.0}
     return {
@@ -23,17 +24,25 @@ class Health:
 
     def __init__(self) -> None:
         self.samples = self.missed = self.io_errors = 0
-        self._times: dict[str, deque[float]] = {
-            name: deque(maxlen=_WINDOW) for name in ("late_ms", "compute_ms", "io_ms")
-        }
+        #: Lateness, time in the core, and time reading and writing.
+        self._times = [deque[float](maxlen=_WINDOW) for _ in range(3)]
 
     def add(self, tick: int, failed: bool, *times: float) -> None:
         self.missed = tick - self.samples
         self.samples += 1
         self.io_errors += failed
-        for window, value in zip(self._times.values(), times, strict=True):
+        for window, value in zip(self._times, times, strict=True):
             window.append(value)
 
-    def report(self) -> dict[str, Any]:
-        counts = {"samples": self.samples, "missed": self.missed, "io_errors": self.io_errors}
-        return counts | {name: percentiles(window) for name, window in self._times.items()}
+    def report(self, time: float, dropped: dict[str, int]) -> HealthReport:
+        late, compute, io = map(percentiles, self._times)
+        return HealthReport(
+            time=time,
+            samples=self.samples,
+            missed=self.missed,
+            io_errors=self.io_errors,
+            late_ms=late,
+            compute_ms=compute,
+            io_ms=io,
+            dropped=dropped,
+        )

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from drivers.channel import Reading, missing
 from drivers.protocol import Driver
-from rigd.daemon.deadline import Deadlines
-from rigd.daemon.until_safe import UntilSafe
+from rigd.daemon.realtime.deadline import Deadlines
+from rigd.daemon.realtime.until_safe import UntilSafe
 from rigd.files.rig import Rig
 
 T = TypeVar("T")

@@ -7,6 +7,7 @@ from typing import Any
 import rigd
 from rigd.control.base import Controller, Section
 from rigd.files.rig import Rig
+from rigd.mqtt.messages import Meta
 
 _SCHEMAS: dict[type, dict[str, Any]] = {}
 
@@ -17,7 +18,7 @@ def _schema(params: Section) -> dict[str, Any]:
     return _SCHEMAS[type(params)]
 
 
-def describe(rig: Rig, controllers: Mapping[str, Controller], simulated: bool) -> dict[str, Any]:
+def describe(rig: Rig, controllers: Mapping[str, Controller], simulated: bool) -> Meta:
     """It holds no address and no secret."""
     return {
         "name": rig.name,

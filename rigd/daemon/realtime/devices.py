@@ -11,8 +11,8 @@ from drivers.channel import Reading
 from drivers.protocol import Driver
 from drivers.simulated import SimulatedDriver
 from rigd.core.guards import Finding
-from rigd.daemon.deadline import Deadlines
-from rigd.daemon.device import GuardedDevice, read_time
+from rigd.daemon.realtime.deadline import Deadlines
+from rigd.daemon.realtime.device import GuardedDevice, read_time
 from rigd.errors import FileError
 from rigd.files.rig import Rig
 from rigspec.declare import Invalid

@@ -11,7 +11,7 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from rigd.daemon.requests import ReturnAddress
+from rigd.daemon.remote.requests import ReturnAddress
 from rigd.mqtt import wire
 from rigd.mqtt.broker import Broker
 from rigd.mqtt.line import Line
@@ -25,7 +25,7 @@ _ASK_AGAIN = 5.0
 _OWN_TOPIC = re.compile(rf"rigd/[^/]*/(cmd(/.*)?|{'|'.join(TOPICS)})", re.DOTALL)
 
 
-class Outlet:
+class Publisher:
     def __init__(self, name: str) -> None:
         self.prefix = f"rigd/{name}/"
         self.line: Line | None = None

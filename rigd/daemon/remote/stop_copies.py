@@ -7,21 +7,21 @@ queue. So it arrives twice, and is answered once.
 import time
 from collections import deque
 
-_TWIN_WITHIN = 60.0
-#: The broker may have dropped the twin, so a reset is not kept out for long.
+_COPY_WITHIN = 60.0
+#: The broker may have dropped the other copy, so a reset is not kept out for long.
 _OVERTAKEN_FOR = 5.0
 
 
-class Twins:
+class StopCopies:
     """Pairs the copies of a stop. Should one line lose its copy, the other's still counts."""
 
     def __init__(self) -> None:
-        #: (line, hash of the payload, time) of each stop whose twin has not come.
+        #: (line, hash of the payload, time) of each stop whose other copy has not come.
         self._single: deque[tuple[bool, int, float]] = deque(maxlen=200)
 
     def is_first(self, on_stop_line: bool, payload: bytes) -> bool:
         now, mark = time.monotonic(), hash(payload)
-        while self._single and now - self._single[0][2] > _TWIN_WITHIN:
+        while self._single and now - self._single[0][2] > _COPY_WITHIN:
             self._single.popleft()
         for entry in self._single:
             if entry[:2] == (not on_stop_line, mark):
@@ -37,5 +37,5 @@ class Twins:
         return any(early and now - at < _OVERTAKEN_FOR for early, _, at in self._single)
 
     def forget(self) -> None:
-        """When a line goes or comes, the twins that are due may never arrive."""
+        """When a line goes or comes, the copies that are due may never arrive."""
         self._single.clear()

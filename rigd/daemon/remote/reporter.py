@@ -2,16 +2,17 @@
 
 import random
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack, cast
 
 import structlog
 
 from rigd.core.core import Core
 from rigd.core.modes import Mode
-from rigd.daemon.health import Health
-from rigd.daemon.outlet import Outlet
+from rigd.daemon.realtime.health import Health
+from rigd.daemon.remote.publisher import Publisher
 from rigd.mqtt import wire
+from rigd.mqtt.messages import Details, Event, Telemetry, Verdict
 from rigd.storage.recorder import Recording, Taken
 
 HEALTH_EVERY = 2.0
@@ -24,11 +25,11 @@ class Reporter:
     def __init__(
         self,
         core: Core,
-        outlet: Outlet,
+        publisher: Publisher,
         recording: Recording | None,
         log_drops: Callable[[], int],
     ) -> None:
-        self._core, self._outlet, self._recording = core, outlet, recording
+        self._core, self._publisher, self._recording = core, publisher, recording
         self._log_drops = log_drops
         self._every = core.rig.mqtt.telemetry_every if core.rig.mqtt else 1
         self._good = dict.fromkeys(core.rig.sensors, "good")
@@ -38,12 +39,29 @@ class Reporter:
         self._shown: tuple[int, dict[str, str], float] = -1, {}, 0.0
         self._health_due = 0.0
 
-    def event(self, event: dict[str, Any]) -> None:
-        event = {"t": self._t, "time": time.time(), **event}
-        level = "warning" if event.get("ok") is False else _LEVELS.get(event["type"], "info")
-        keys = {key: event[key] for key in ("type", "cause", "id") if event.get(key) is not None}
-        getattr(self.log, level)(event["message"], **keys)
-        self._outlet.post("event", wire.encode(event))
+    def report(self, kind: str, message: str, /, **details: Unpack[Details]) -> None:
+        """An event of the daemon's own."""
+        self._publish(
+            {"type": kind, "t": self._t, "time": time.time(), "message": message, **details}
+        )
+
+    def command(self, message: str, verdict: Verdict, payload: dict[str, Any]) -> None:
+        event: Event = {
+            "type": "command",
+            "t": self._t,
+            "time": time.time(),
+            "message": message,
+            "payload": payload,
+        }
+        event = cast(Event, {**event, **verdict})
+        self._publish(event, "info" if verdict["ok"] else "warning")
+
+    def _publish(self, event: Event, level: str | None = None) -> None:
+        keys = {
+            key: value for key in ("type", "cause", "id") if (value := event.get(key)) is not None
+        }
+        getattr(self.log, level or _LEVELS.get(event["type"], "info"))(event["message"], **keys)
+        self._publisher.post("event", wire.encode(event))
         if self._recording:
             self._recording.add(event)
 
@@ -53,13 +71,14 @@ class Reporter:
         health.add(taken.tick, bool(sample.bad or taken.failures), late_ms, compute_ms, io_ms)
         if self._recording:
             self._recording.add(taken)
-        if taken.seq % self._every or not self._outlet.listening:
+        if taken.seq % self._every or not self._publisher.listening:
             return
-        values, quality = sample.values, self._good
+        values: Mapping[str, float | None] = sample.values
+        quality = self._good
         if sample.bad:
-            values = {name: values.get(name) for name in quality}  # type: ignore[misc]
+            values = {name: values.get(name) for name in quality}
             quality = quality | {name: bad.quality for name, bad in sample.bad.items()}
-        message = {
+        message: Telemetry = {
             "seq": taken.seq,
             "time": taken.time,
             "t": sample.t,
@@ -76,36 +95,34 @@ class Reporter:
             "io_ms": round(io_ms, 3),
             "missed": health.missed,
         }
-        if program := self._core.supervisor.program:
-            message["progress"] = round(program.progress, 4)
-        self._outlet.stream("telemetry", message)
+        if (progress := self._core.progress) is not None:
+            message["progress"] = round(progress, 4)
+        self._publisher.stream("telemetry", message)
 
     def changes(self, now: float) -> None:
         """Publish the state if it has changed, and then the events that explain it."""
         core, (revision, alarms, at) = self._core, self._shown
-        if core.supervisor.revision != revision or (
-            core.alarms is not alarms and now - at > _ALARMS_EVERY
-        ):
-            self._shown = core.supervisor.revision, core.alarms, now
-            self._outlet.retain("state", wire.encode(core.state()))
-        if core.supervisor.events:
+        if core.revision != revision or (core.alarms is not alarms and now - at > _ALARMS_EVERY):
+            self._shown = core.revision, core.alarms, now
+            self._publisher.retain("state", wire.encode(core.state()))
+        if core.has_events:
             for event in core.take_events():
-                self.event(event)
+                self._publish({**event, "time": time.time()})
 
     def health_if_due(self, now: float) -> None:
         if now >= self._health_due and self.health.samples:
             # The second comes early by chance, so that many rigs do not all report at once.
             share = 1.0 if self._health_due else random.random()
             self._health_due = now + share * HEALTH_EVERY
-            dropped = {"messages": self._outlet.dropped, "log_lines": self._log_drops()}
+            dropped = {"messages": self._publisher.dropped, "log_lines": self._log_drops()}
             dropped["records"] = self._recording.dropped if self._recording else 0
-            report = {"time": time.time(), **self.health.report(), "dropped": dropped}
-            self._outlet.retain("health", wire.encode(report))
+            report = self.health.report(time.time(), dropped)
+            self._publisher.retain("health", wire.encode(report))
 
     def last_word(self) -> None:
         """The retained state must not say "auto" of a rig whose outputs are safe."""
         state = self._core.state()
-        state.update(outputs={}, program=None, starting=None)
+        state.update({"outputs": {}, "program": None, "starting": None})
         if state["mode"] != Mode.TRIPPED:
             state["mode"] = Mode.OFF.value
-        self._outlet.retain("state", wire.encode(state))
+        self._publisher.retain("state", wire.encode(state))

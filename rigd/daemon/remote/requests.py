@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 from rigd.core.commands import COMMANDS, SHORTHAND, Command, Stop, make_command
 from rigd.errors import Code, Refused
 from rigd.mqtt import wire
+from rigd.mqtt.messages import Rehearsal
 from rigd.text import WITH_COMMA, decimal_comma
 from rigspec.declare import shown, unknown
 
@@ -35,7 +36,7 @@ class Request:
     expires: float | None = None
     #: One for each copy that awaits its reply.
     addresses: list[ReturnAddress | None] = field(default_factory=list)
-    rehearsal: dict[str, Any] | None = None
+    rehearsal: Rehearsal | None = None
     warnings: list[str] = field(default_factory=list)
     #: The revision that it led to, and the monotonic time of that.
     applied: tuple[int, float] | None = None

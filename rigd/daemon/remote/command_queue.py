@@ -12,14 +12,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rigd.core import commands
-from rigd.core.core import Core
-from rigd.daemon.bucket import Bucket
-from rigd.daemon.outlet import Outlet
-from rigd.daemon.requests import Request, ReturnAddress
+from rigd.core.core import Core, Outcome
+from rigd.daemon.remote.publisher import Publisher
+from rigd.daemon.remote.rate_limit import RateLimit
+from rigd.daemon.remote.reporter import Reporter
+from rigd.daemon.remote.requests import Request, ReturnAddress
 from rigd.daemon.worker import Worker, WorkFailed
 from rigd.errors import Code, Refused
 from rigd.files.sections import Mqtt
 from rigd.mqtt import wire
+from rigd.mqtt.messages import Rehearsal, Reply
 from rigd.sim.rehearsal import NO_MODEL, rehearse_data
 
 _IN_ORDER = (commands.Rehearsed, commands.Confirm, commands.Undo)
@@ -28,19 +30,24 @@ _HANDING_OVER = ("select", "mode", "undo")
 _MOST_READY, _MOST_REHEARSALS, _REMEMBERED_IDS = 500, 32, 1000
 #: How long a reply waits for the disk; that to a stop, hardly at all.
 _SAVE_PATIENCE, _STOP_PATIENCE = 3.0, 0.2
-_FORCED = {"rehearsed": False, "ok": True, "message": "nothing was rehearsed: it was forced"}
+_FORCED: Rehearsal = {
+    "rehearsed": False,
+    "ok": True,
+    "message": "nothing was rehearsed: it was forced",
+}
 SUPERSEDED = Refused(Code.SUPERSEDED, "a stop came before it was applied")
 
 
-class Desk:
+class CommandQueue:
     def __init__(
-        self, core: Core, outlet: Outlet, worker: Worker, report: Callable[[dict[str, Any]], None]
+        self, core: Core, publisher: Publisher, worker: Worker, reporter: Reporter
     ) -> None:
-        self._core, self._outlet, self._worker, self._report = core, outlet, worker, report
+        self._core, self._worker = core, worker
+        self._publisher, self._reporter = publisher, reporter
         self._rate = (core.rig.mqtt or Mqtt()).command_rate
-        self._allowance = Bucket(self._rate, 2 * self._rate)
+        self._allowance = RateLimit(self._rate, 2 * self._rate)
         # Answering a flood must not become the flood.
-        self._refusals, self._flood_events = Bucket(200, 1000), Bucket(0.2, 1)
+        self._refusals, self._flood_events = RateLimit(200, 1000), RateLimit(0.2, 1)
         #: A burst is spread over several samples, so that none runs long.
         self._per_sample = max(1, round(core.rig.period / 0.005))
         self.stops: list[Request] = []
@@ -63,7 +70,7 @@ class Desk:
             self._answer(request, request.refused)
         elif (first := self._seen.get(request.id)) is not None:
             if first.reply:
-                self._outlet.reply(first.reply, address)
+                self._publisher.reply(first.reply, address)
             elif len(first.addresses) < 10:
                 first.addresses.append(address)
         elif request.refused:
@@ -131,18 +138,12 @@ class Desk:
         while any(isinstance(waiting.command, _IN_ORDER) for waiting in self._ready):
             self._decided.clear()  # It builds on them.
             await self._decided.wait()
-        boss, command = self._core.supervisor, request.command
+        command = request.command
         assert isinstance(command, commands.Rehearsed)
         request.check_time()
-        boss.check(command)
-        patch = boss.vet(command)
-        boss.settings.prepare(patch)
-        trial = boss.settings.plain()
-        trial["params"] |= patch.get("params", {})
-        trial["controller"] = patch.get("controller", trial["controller"])
-        name = next(iter(patch.get("params", ())), trial["controller"])
+        trial, name = self._core.preview(command)
         try:
-            report = await self._worker.call(
+            report: Rehearsal = await self._worker.call(
                 rehearse_data, self._core.rig.data, trial, name, self.readings
             )
         except WorkFailed as error:
@@ -173,9 +174,7 @@ class Desk:
     def idle(self) -> bool:
         return not (self.stops or self._ready)
 
-    def decided(
-        self, taken: Sequence[Request], outcomes: Sequence[tuple[Refused | None, int]]
-    ) -> None:
+    def decided(self, taken: Sequence[Request], outcomes: Sequence[Outcome]) -> None:
         for request, (refused, revision) in zip(taken, outcomes, strict=True):
             beat = isinstance(request.command, commands.Heartbeat)
             if not refused and request.name in _HANDING_OVER:
@@ -212,9 +211,8 @@ class Desk:
                 self._unsaved.append(request)
 
     def _answer(self, request: Request, refused: Refused | None, event: bool = True) -> None:
-        revision = request.applied[0] if request.applied else self._core.supervisor.revision
-        reply: dict[str, Any] = {"id": request.id, "command": request.name, "ok": True}
-        reply |= {"revision": revision}
+        revision = request.applied[0] if request.applied else self._core.revision
+        reply: Reply = {"id": request.id, "command": request.name, "ok": True, "revision": revision}
         if refused and request.applied:
             reply |= {"applied": True, "saved": False}
             # The rig has stopped, and that is what was asked.
@@ -225,12 +223,13 @@ class Desk:
         if request.warnings:
             reply["warnings"] = request.warnings
         if event and request.addresses:
-            self._report(_event(request, reply))
+            message, payload = _in_words(request, reply)
+            self._reporter.command(message, reply, payload)
         if request.rehearsal:
             reply["rehearsal"] = request.rehearsal
         request.reply = wire.encode(reply)
         for address in request.addresses:
-            self._outlet.reply(request.reply, address)
+            self._publisher.reply(request.reply, address)
         request.command, request.rehearsal, request.addresses = None, None, []
 
     def close(self) -> None:
@@ -238,12 +237,12 @@ class Desk:
             self._rehearsing.cancel()
 
 
-def _event(request: Request, reply: dict[str, Any]) -> dict[str, Any]:
+def _in_words(request: Request, reply: Reply) -> tuple[str, dict[str, Any]]:
+    """The message of a command's event, and as much of its payload as that should carry."""
     given = request.command.model_dump(exclude_unset=True) if request.command else {}
     if len(text := wire.encode(given).decode()) > 2000:
         given, text = {}, ""
     outcome = "accepted" if reply["ok"] else f"refused: {reply['error']['message']}"
     if reply.get("saved") is False:
         outcome = "applied, but not saved"
-    words = [request.name, *([text[:200]] if given else []), outcome]
-    return {"type": "command", "message": " ".join(words), **reply, "payload": given}
+    return " ".join([request.name, *([text[:200]] if given else []), outcome]), given

@@ -1,0 +1,132 @@
+"""What a rig does between samples: it reports, answers, saves, and raises the daemon's alarms."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rigd.core.core import Core, Outcome
+from rigd.daemon.logs import Logs
+from rigd.daemon.realtime.devices import Devices
+from rigd.daemon.remote.command_queue import CommandQueue
+from rigd.daemon.remote.inbox import Inbox
+from rigd.daemon.remote.meta import describe
+from rigd.daemon.remote.publisher import Publisher
+from rigd.daemon.remote.reporter import Reporter
+from rigd.daemon.remote.requests import Request
+from rigd.daemon.saving import Saving
+from rigd.daemon.worker import Worker
+from rigd.mqtt import wire
+from rigd.mqtt.broker import Broker
+from rigd.storage.recorder import Recording
+from rigd.storage.saver import Saver
+from rigd.storage.state import StateFile
+
+_CHECK_EVERY = 0.5
+#: An output that may be on is logged this often.
+_REMIND_EVERY = 60.0
+
+
+class Services(NamedTuple):
+    """What the rigs of a process share."""
+
+    logs: Logs
+    saver: Saver
+    worker: Worker
+
+
+class Housekeeping:
+    def __init__(
+        self,
+        core: Core,
+        devices: Devices,
+        state: StateFile,
+        recording: Recording | None,
+        services: Services,
+    ) -> None:
+        self._core, self._devices, self._recording = core, devices, recording
+        self._logs = services.logs
+        self._meta = describe(core.rig, core.controllers, devices.simulated)
+        self.publisher = Publisher(core.rig.name)
+        self.reporter = Reporter(core, self.publisher, recording, lambda: services.logs.dropped)
+        self.queue = CommandQueue(core, self.publisher, services.worker, self.reporter)
+        self.inbox = Inbox(self.publisher, self.queue, self._meta["instance"])
+        self._saving = Saving(core, state, services.saver, self.queue.saved)
+        self._checked = self._remind_at = 0.0
+        self._alarms: dict[str, str] = {}
+        self._said: str | None = ""
+
+    def open(self, broker: Broker) -> None:
+        self.publisher.retain("meta", wire.encode(self._meta))
+        self.tend()
+        self.publisher.retain("status", b"online")
+        self.publisher.connect(broker, self.inbox.receive, self._line_changed)
+
+    @property
+    def tried(self) -> bool:
+        """Whether the first attempt to reach the broker has ended."""
+        return self._said != ""
+
+    def _line_changed(self) -> None:
+        self.inbox.stop_copies.forget()
+        line = self.publisher.line
+        assert line
+        problem = str(line.problem) if line.problem else None
+        if problem and problem != self._said:
+            self.reporter.log.warning(
+                f"{problem}; control goes on, and rigd keeps trying", type="mqtt"
+            )
+        elif not problem:
+            self.reporter.log.info(f"connected to {line.broker}", type="mqtt")
+        self._said = problem
+
+    def tend(self, taken: Sequence[Request] = (), outcomes: Sequence[Outcome] = ()) -> None:
+        """After each sample, and now and then between slow ones."""
+        now = time.monotonic()
+        if now - self._checked > _CHECK_EVERY:
+            self._checked = now
+            self._update_alarms(now)
+            self._saving.if_due(now)
+            self.publisher.flush()
+        self.reporter.changes(now)
+        if taken:
+            self.queue.decided(taken, outcomes)
+        self._saving.after_changes(bool(taken))
+        self.queue.tend()
+        self.reporter.health_if_due(now)
+
+    def _update_alarms(self, now: float) -> None:
+        disk = self._recording.problem if self._recording else None
+        if why := self._saving.problem:  # One alarm for one full disk.
+            disk = f"the state cannot be saved; control goes on: {why}"
+        own = {"log": self._logs.problem, "rival": self.inbox.rival, "disk": disk}
+        alarms = {cause: message for cause, message in own.items() if message}
+        alarms |= self._unconfirmed(now) | self.publisher.refusals()
+        for cause in sorted(alarms.keys() ^ self._alarms.keys()):
+            self._core.alarm(cause, alarms.get(cause))
+        self._alarms = alarms
+
+    def _unconfirmed(self, now: float) -> dict[str, str]:
+        found = {
+            f"unconfirmed.{name}": (
+                f"{name} is NOT confirmed safe, and may still be on; rigd keeps trying. "
+                f"Cut its power by hand if it must be off: {why}"
+            )
+            for name, why in self._devices.unconfirmed().items()
+        }
+        if not found:
+            self._remind_at = 0.0
+        elif now >= self._remind_at:
+            self._remind_at = now + _REMIND_EVERY
+            for cause, message in found.items():
+                self.reporter.log.error(message, cause=cause)
+        return found
+
+    async def close(self) -> None:
+        self.queue.close()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(0.15):  # Replies may wait for it.
+                await self._saving.finish()
+        self.reporter.last_word()
+        await self.publisher.close()

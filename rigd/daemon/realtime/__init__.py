@@ -1,0 +1,1 @@
+"""A sample in real time: the clock, the loop and the devices."""

@@ -1,0 +1,1 @@
+"""A rig on the broker: commands in, and telemetry, events and replies out."""

@@ -1,0 +1,178 @@
+"""What a rig publishes, as typed records. Each field's note is its line in the reference."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, NotRequired, TypedDict
+
+Values = dict[str, float]
+#: By name: some keys of that section of the rig file.
+Sections = dict[str, dict[str, Any]]
+Percentiles = dict[str, float | None]
+_PERCENTILES = "`p50`, `p99` and `max` over the last 1000 samples, of"
+
+
+class Meta(TypedDict):
+    name: Annotated[str, "The rig's name."]
+    version: Annotated[str, "Of rigd."]
+    instance: Annotated[str, "Differs for each start of the daemon."]
+    period: Annotated[float, "Seconds between samples."]
+    telemetry_every: Annotated[int, "Every n-th sample is published."]
+    simulated: Annotated[bool, "Whether no hardware is behind it."]
+    model: Annotated[str | None, "The type of its `[model]`, or null."]
+    deadman: Annotated[float | None, "Seconds within which `cmd/heartbeat` must come, or null."]
+    sensors: Annotated[Sections, "By name: `unit`, `valid`."]
+    actuators: Annotated[Sections, "By name: `unit`, `limits`, `safe`, `rate`."]
+    setpoints: Annotated[Sections, "By name: `unit`, `limits`, `ramp`."]
+    interlocks: Annotated[Sections, "By name: `sensor`, `above`, `below`, `for`, `action`."]
+    controllers: Annotated[Sections, "By name: `type`, `measure`, `drive`, and the JSON `schema`."]
+
+
+class Alarm(TypedDict):
+    cause: str
+    message: str
+
+
+class Trip(Alarm):
+    time: float | None
+
+
+class Change(TypedDict):
+    """An entry of the history. `before` and `after` have some of the state's own keys."""
+
+    revision: int
+    time: float | None
+    command: str
+    before: dict[str, Any]
+    after: dict[str, Any]
+    status: str
+
+
+class Trial(TypedDict):
+    revision: int
+    until: float
+
+
+class Running(TypedDict):
+    """A profile or an experiment."""
+
+    kind: str
+    started: float
+    band: dict[str, list[float]]
+    then: str
+    duration: NotRequired[float]
+    actuator: NotRequired[str]
+    sensor: NotRequired[str]
+
+
+class State(TypedDict):
+    mode: Annotated[str, "`off`, `manual`, `auto` or `tripped`."]
+    controller: Annotated[str | None, "The selected one."]
+    setpoints: Annotated[Values, "The targets, before any ramp or profile."]
+    params: Annotated[Sections, "By controller: its section."]
+    outputs: Annotated[Values, "What the operator has set, in manual."]
+    trips: Annotated[list[Trip], "The latched ones, each with `cause`, `message`, `time`."]
+    alarms: Annotated[list[Alarm], "What is abnormal now, each with `cause`, `message`."]
+    revision: Annotated[int, "Grows with each change, also across restarts."]
+    starting: Annotated[str | None, "The mode that waits for the first good readings, or null."]
+    trial: Annotated[
+        Trial | None, "Null, or the `revision` on trial and the `t` at which it reverts, `until`."
+    ]
+    program: Annotated[Running | None, "Null, or `kind`, `started`, `duration`, `band`, `then`."]
+    history: Annotated[
+        list[Change], "Changes: `revision`, `time`, `command`, `before`, `after`, `status`."
+    ]
+
+
+class Telemetry(TypedDict):
+    seq: Annotated[int, "Counts the samples taken, from 0."]
+    time: Annotated[float, "Unix time."]
+    t: Annotated[float, "Seconds since the start, on the sampling grid."]
+    mode: Annotated[str, "As in `state`."]
+    controller: Annotated[str | None, "The selected one."]
+    sensors: Annotated[Mapping[str, float | None], "The readings; null if bad."]
+    quality: Annotated[
+        dict[str, str], "By sensor: `good`, `missing`, `fault`, `not-finite` or `out-of-range`."
+    ]
+    setpoints: Annotated[Values, "As they act now, after ramps and profiles."]
+    outputs: Annotated[Values, "What was written."]
+    demand: Annotated[Values, "The same, before the clamp."]
+    terms: Annotated[Values, "The controller's inner signals."]
+    late_ms: Annotated[float, "How late the sample began."]
+    compute_ms: Annotated[float, "Time in the core."]
+    io_ms: Annotated[float, "Time reading and writing."]
+    missed: Annotated[int, "Samples skipped since the start."]
+    progress: NotRequired[Annotated[float, "Of a profile or an experiment, from 0 to 1."]]
+
+
+class HealthReport(TypedDict):
+    time: Annotated[float, "Unix time."]
+    samples: Annotated[int, "Taken since the start."]
+    missed: Annotated[int, "Skipped since the start."]
+    io_errors: Annotated[int, "Samples with a bad reading or an unconfirmed write."]
+    late_ms: Annotated[Percentiles, f"{_PERCENTILES} lateness."]
+    compute_ms: Annotated[Percentiles, f"{_PERCENTILES} time in the core."]
+    io_ms: Annotated[Percentiles, f"{_PERCENTILES} time reading and writing."]
+    dropped: Annotated[dict[str, int], "Counts of `messages`, `records` and `log_lines`."]
+
+
+class Verdict(TypedDict):
+    """What became of a command."""
+
+    id: Annotated[str | float | None, "The command's, or null."]
+    command: Annotated[str, "Its name."]
+    ok: Annotated[bool, "Whether it was accepted."]
+    revision: Annotated[int, "The rig's revision after it."]
+    error: NotRequired[
+        Annotated[dict[str, Any], "If refused: `code`, `message`, and often the `key` at fault."]
+    ]
+    applied: NotRequired[Annotated[bool, "True if it is in effect although it is not on disk."]]
+    saved: NotRequired[Annotated[bool, "False in that case."]]
+    warnings: NotRequired[
+        Annotated[list[str], "A list of messages, such as of an actuator that nothing drives now."]
+    ]
+
+
+class Rehearsal(TypedDict):
+    rehearsed: bool
+    ok: bool
+    message: str
+    figures: NotRequired[Sections]
+    response: NotRequired[dict[str, list[float]]]
+
+
+class Reply(Verdict):
+    rehearsal: NotRequired[
+        Annotated[Rehearsal, "If any: `rehearsed`, `ok`, `message`, `figures`, `response`."]
+    ]
+
+
+class Details(TypedDict, total=False):
+    cause: Annotated[str, "Of a trip or an alarm, such as `interlock.overpressure`."]
+    mode: Annotated[str, "The new mode."]
+    status: Annotated[str, "Of a program: `started`, `finished` or `aborted`."]
+    kind: Annotated[str, "Of a program."]
+    payload: Annotated[
+        dict[str, Any], "Of a command. Such an event also has the fields of its reply."
+    ]
+
+
+class _Heading(TypedDict):
+    type: Annotated[
+        str, "`trip`, `alarm`, `cleared`, `mode`, `command`, `trial`, `program`, `restart`."
+    ]
+    t: Annotated[float, "As in `telemetry`."]
+
+
+class _Message(TypedDict):
+    message: Annotated[str, "For people; its wording may change."]
+
+
+class _Stamp(TypedDict):
+    time: Annotated[float, "Unix time."]
+
+
+class CoreEvent(_Heading, _Message, Details):
+    """An event as the core gives it, which reads no clock."""
+
+
+class Event(_Heading, _Stamp, _Message, Details):
+    pass
