@@ -43,6 +43,8 @@ class Problem(NamedTuple):
     key: str
     message: str
     warning: bool = False
+    #: The key of another entry that it misses. Where that one is broken, this is not reported too.
+    needs: str = ""
 
     def under(self, prefix: str) -> "Problem":
         return self._replace(key=".".join(part for part in (prefix, self.key) if part))
@@ -62,8 +64,8 @@ class Invalid(ValueError):
         return "; ".join(map(str, self.problems))
 
 
-def invalid(key: str, message: str) -> Invalid:
-    return Invalid(Problem(key, message))
+def invalid(key: str, message: str, needs: str = "") -> Invalid:
+    return Invalid(Problem(key, message, needs=needs))
 
 
 def shown(value: object) -> str:

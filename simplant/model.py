@@ -2,12 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from rigspec.declare import Declared
 from simplant.transfer import Transfer
 
 Vector = Sequence[float]
+#: A law that a fit needs too takes one value, or one for each row of a log.
+Number = TypeVar("Number", float, NDArray[np.float64])
 
 _TOLERANCE = 1e-8
 _MOST_STEPS = 500

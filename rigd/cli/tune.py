@@ -1,7 +1,9 @@
 """`rigd tune`. The tuners load scipy, so each is imported inside its command."""
 
 import math
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +14,7 @@ from rigd.errors import UsageError
 
 if TYPE_CHECKING:
     from rigd.files.rig import Rig
-    from rigd.tuning.proposal import Request
+    from rigd.tuning.proposal import Proposal
 
 tune = typer.Typer(
     no_args_is_help=True,
@@ -75,28 +77,46 @@ GainMargin = Annotated[
 ]
 
 
-def _load(rig: str, write: bool) -> "Rig":
-    from rigd.files.edit import check_writable
-    from rigd.files.load import load_rig
+class _Tuning:
+    """What every tuner's command does: it loads the rig, and reports what the tuner proposes."""
 
-    loaded = load_rig(rig)
-    if write:
-        check_writable(Path(loaded.source))
-    return loaded
+    def __init__(
+        self,
+        rig: str | None,
+        write: bool,
+        as_json: bool,
+        controller: str | None,
+        measure: list[str] | None,
+        drive: list[str] | None,
+        keys: list[str] | None = None,
+    ) -> None:
+        from rigd.files.edit import check_writable
+        from rigd.files.load import load_rig
+        from rigd.tuning.proposal import Request
 
+        self._write, self._as_json = write, as_json
+        self.loaded = load_rig(rig) if rig else None
+        if write:
+            check_writable(Path(self.rig.source))
+        sensors, actuators = (
+            [n for word in g or () for n in word.split(",")] for g in (measure, drive)
+        )
+        self.request = Request(controller, sensors, actuators, assignments(keys or ()))
 
-def _request(
-    name: str | None,
-    measure: list[str] | None,
-    drive: list[str] | None,
-    keys: list[str] | None = None,
-) -> "Request":
-    from rigd.tuning.proposal import Request
+    @property
+    def rig(self) -> "Rig":
+        if self.loaded is None:
+            raise UsageError("--write needs a RIG to write to")
+        return self.loaded
 
-    sensors, actuators = (
-        [n for word in g or () for n in word.split(",")] for g in (measure, drive)
-    )
-    return Request(name, sensors, actuators, assignments(keys or ()))
+    def run(
+        self, propose: Callable[[Callable[[float], None]], "Proposal"], doing: str = "tuning"
+    ) -> None:
+        from rigd.cli.tune_report import report
+
+        with progress(doing) as tell:
+            proposal = propose(tell)
+        report(self.loaded, proposal, self._write, self._as_json)
 
 
 @tune.command()
@@ -123,17 +143,14 @@ def pid(
 
     Example: rigd tune pid water-heater --method lambda --closed-loop-time 30
     """
-    from rigd.cli.tune_report import report
     from rigd.tuning.margins import GAIN_MARGIN
     from rigd.tuning.pid_rig import propose_pid
 
     if gain_margin and method != Method.IAE:
         raise UsageError(f"--gain-margin is for --method iae; {method} takes --closed-loop-time")
-    loaded, request = _load(rig, write), _request(controller, measure, drive)
-    with progress("tuning") as tell:
-        margin = gain_margin or GAIN_MARGIN
-        proposal = propose_pid(loaded, request, method, closed_loop_time, margin, tell)
-    report(loaded, proposal, write, as_json)
+    job = _Tuning(rig, write, as_json, controller, measure, drive)
+    margin = gain_margin or GAIN_MARGIN
+    job.run(partial(propose_pid, job.rig, job.request, method, closed_loop_time, margin))
 
 
 @tune.command()
@@ -151,13 +168,10 @@ def flexible(
 
     Example: rigd tune flexible flexible --set lambda1=3 --set eta=0.5
     """
-    from rigd.cli.tune_report import report
     from rigd.tuning.flexible import propose_flexible
 
-    loaded, request = _load(rig, write), _request(controller, measure, drive, keys)
-    with progress("tuning") as tell:
-        proposal = propose_flexible(loaded, request, gain_margin, tell)
-    report(loaded, proposal, write, as_json)
+    job = _Tuning(rig, write, as_json, controller, measure, drive, keys)
+    job.run(partial(propose_flexible, job.rig, job.request, gain_margin))
 
 
 @tune.command()
@@ -181,13 +195,10 @@ def switching(
 
     Example: rigd tune switching switching-lag --gain-margin 2
     """
-    from rigd.cli.tune_report import report
     from rigd.tuning.switching import propose_switching
 
-    loaded, request = _load(rig, write), _request(controller, measure, drive, keys)
-    with progress("tuning") as tell:
-        proposal = propose_switching(loaded, request, start, end, gain_margin, tell)
-    report(loaded, proposal, write, as_json)
+    job = _Tuning(rig, write, as_json, controller, measure, drive, keys)
+    job.run(partial(propose_switching, job.rig, job.request, start, end, gain_margin))
 
 
 @tune.command()
@@ -209,16 +220,14 @@ def gmc(
 
     Example: rigd tune gmc pressure-tank
     """
-    from rigd.cli.tune_report import report
     from rigd.sim.scenario import load_scenario
     from rigd.tuning.gmc import propose_gmc
     from rigd.tuning.proposal import check_request
 
-    loaded, request = _load(rig, write), _request(controller, measure, drive, keys)
-    check_request(loaded, request)
-    with progress("tuning") as tell:
-        proposal = propose_gmc(loaded, request, load_scenario(loaded, scenario), gain_margin, tell)
-    report(loaded, proposal, write, as_json)
+    job = _Tuning(rig, write, as_json, controller, measure, drive, keys)
+    check_request(job.rig, job.request)
+    plan = load_scenario(job.rig, scenario)
+    job.run(partial(propose_gmc, job.rig, job.request, plan, gain_margin))
 
 
 @tune.command("common-pi")
@@ -264,23 +273,19 @@ def common_pi(
 
     Example: rigd tune common-pi water-heater --at flow=40 --at flow=55 --at flow=70
     """
-    from rigd.cli.tune_report import report
     from rigd.figures import check_plot
     from rigd.tuning.common_pi.models import ModelSet, Point, read_models
     from rigd.tuning.common_pi.propose import propose_common_pi
 
     if at and models:
         raise UsageError("give --at or --models, not both")
-    if write and not rig:
-        raise UsageError("--write needs a RIG to write to")
     if plot:
         check_plot(plot)
-    loaded, request = _load(rig, write) if rig else None, _request(controller, measure, drive)
+    job = _Tuning(rig, write, as_json, controller, measure, drive)
     source: ModelSet | list[Point] = (
         read_models(models) if models else [assignments(point.split(",")) for point in at or ()]
     )
     asked = {"settling": settling, "overshoot": overshoot, "radius": radius}
     limits = {key: value for key, value in asked.items() if value is not None}
-    with progress("searching") as tell:
-        proposal = propose_common_pi(loaded, request, source, limits, c_max, plot, tell)
-    report(loaded, proposal, write, as_json)
+    search = partial(propose_common_pi, job.loaded, job.request, source, limits, c_max, plot)
+    job.run(search, "searching")

@@ -101,7 +101,7 @@ class Context:
 
     def need_model(self) -> Model:
         if self.model is None:
-            raise invalid("type", "this controller needs a [model]; add one")
+            raise invalid("type", "this controller needs a [model]; add one", needs="model")
         return self.model
 
     def position(self, channel: str) -> int:
@@ -180,9 +180,8 @@ class Controller(ABC):
         ]
         for name in self.measures:
             if name in context.sensors and name not in context.setpoints:
-                problems.append(
-                    Problem("measure", f"{name} has no set-point; add [setpoints.{name}]")
-                )
+                message = f"{name} has no set-point; add [setpoints.{name}]"
+                problems.append(Problem("measure", message, needs=f"setpoints.{name}"))
         if problems:
             raise Invalid(*problems)
 
@@ -264,4 +263,4 @@ def _check_names(
         yield Problem(key, f"names one {kind} twice")
     for name in names:
         if name not in known:
-            yield Problem(key, unknown(kind, name, known))
+            yield Problem(key, unknown(kind, name, known), needs=f"{kind}s.{name}")

@@ -9,7 +9,7 @@ from typing import Literal, Self
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
 from rigd.control.flexible_design import design_auxiliary, design_primary
 from rigd.control.handover import near
-from rigd.control.pid_law import PidLaw
+from rigd.control.pid_law import ForwardPi, PidLaw
 from rigd.control.stability import Response, Shift, held, loop_warnings
 from rigd.control.windup import ResetFeedback
 from rigspec.declare import Problem, invalid, param, unknown
@@ -78,7 +78,8 @@ class Flexible(Controller):
         sides = dict.fromkeys(self.drives[1:], (True, params.two_sided))
         if lower := params.lower_auxiliary:
             if lower not in context.limits:
-                raise invalid("lower_auxiliary", unknown("actuator", lower, context.limits))
+                message = unknown("actuator", lower, context.limits)
+                raise invalid("lower_auxiliary", message, needs=f"actuators.{lower}")
             if lower in self.drives or params.two_sided:
                 raise invalid("lower_auxiliary", "needs an actuator of its own, and no two_sided")
             sides[lower] = (False, True)
@@ -97,15 +98,13 @@ class Flexible(Controller):
         except ValueError as error:
             raise invalid("drive", f"the model from {name} to {self._y}: {error}") from error
         self._predictor: list[tuple[str, float, Block, Block]] = []
-        self._integral = self._added = self._v = 0.0
-        self._error = self._predicted = self._setpoint = self._last_setpoint = 0.0
+        self._pi = ForwardPi(self.primary.kc, self.primary.ti, context.period)
+        self._v = self._predicted = self._setpoint = self._last_setpoint = 0.0
         self._releasing = False
         kc, slowest = self.primary.kc, max(self.paths.values(), key=lambda path: path.time_scale)
         lag = max(slowest.residence, self.primary.ti)
         self._feedback = ResetFeedback(kc, kc / lag, context.period, slowest)
         self._now = Now({}, {}, {})
-        #: The part of v that no input could meet.
-        self._excess = 0.0
 
     def _auxiliary(self, name: str, upper: bool, lower: bool) -> _Auxiliary:
         context, path, params = self.context, self.paths[name], self.params
@@ -150,14 +149,15 @@ class Flexible(Controller):
             for name, path in ((name, path.runnable()) for name, path in self.paths.items())
         ]
         v = clip(now.outputs[self._u], self._low, self._high)
-        self._error, self._excess = self._predict(now), 0.0
+        error = self._predict(now)
         if how.cold:
-            self._integral = v
+            self._pi.start(v, error, self._predicted)
+            self._pi.i = v
             for auxiliary in self.auxiliaries:
                 auxiliary.settle(0.0, auxiliary.rest)
         else:
             v = self._explain(v, now)
-            self._integral = v - self.primary.kc * self._error
+            self._pi.start(v, error, self._predicted)
             for auxiliary in self.auxiliaries:
                 auxiliary.settle(self._request(auxiliary, v, now), now.outputs[auxiliary.name])
         self._feedback.start(v, self._predicted)
@@ -176,7 +176,7 @@ class Flexible(Controller):
         return v
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
-        self._predictor, self._error = old._predictor, old._error
+        self._predictor, self._pi.error = old._predictor, old._pi.error
         self._feedback.inherit(old._feedback)
         self._last_setpoint = old._last_setpoint
         sharing = {"eta", "kappa", "two_sided", "preventive"}
@@ -184,31 +184,26 @@ class Flexible(Controller):
         if same and [a.law for a in self.auxiliaries] == [a.law for a in old.auxiliaries]:
             self.auxiliaries = old.auxiliaries
             self._setpoint, self._releasing = old._setpoint, old._releasing
-            v = old._v - old._excess
         else:
-            v = self._explain(clip(old._v - old._excess, self._low, self._high), now)
+            v = old._pi.output = self._explain(clip(old._pi.output, self._low, self._high), now)
             for auxiliary in self.auxiliaries:
                 auxiliary.settle(self._request(auxiliary, v, now), now.outputs[auxiliary.name])
             self._taken_over(now)
-        self._integral = v - self.primary.kc * old._error + (0.0 if old._excess else old._added)
-        # In saturation any integral further out gives the same outputs, and the old one is better.
-        if (old._integral - self._integral) * old._excess > 0:
-            self._integral = old._integral
+        self._pi.inherit(old._pi)
 
     def _taken_over(self, now: Now) -> None:
         self._setpoint = now.setpoints[self._y]
-        worst = max(abs(self._error), abs(self._setpoint - now.sensors[self._y]))
+        worst = max(abs(self._pi.error), abs(self._setpoint - now.sensors[self._y]))
         self._releasing = worst > near(self.context, self._u, self.paths[self._u])
 
     def step(self, now: Now) -> dict[str, float]:
         period, self._now = self.context.period, now
         change = now.setpoints[self._y] - self._last_setpoint
         if self._feedback.gives_way(change):
-            self._integral = self._feedback.renewed(self._integral, change)
+            self._pi.i = self._feedback.renewed(self._pi.i, change)
         self._last_setpoint = now.setpoints[self._y]
-        self._error = error = self._predict(now)
-        self._v = v = self.primary.kc * error + self._integral
-        self._added = self.primary.kc * period * error / self.primary.ti
+        error = self._predict(now)
+        self._v = v = self._pi.step(error, self._predicted)
         # An offset stays while the loop rests, so that taking over moves nothing. It fades once
         # the loop is moved anyway.
         self._releasing |= now.setpoints[self._y] != self._setpoint
@@ -224,7 +219,7 @@ class Flexible(Controller):
         for name, origin, fast, late in self._predictor:
             fast.push(outputs[name] - origin)
             late.push(outputs[name] - origin)
-        added, v = self._added, self._v
+        added, v = self._pi.added, self._v
         helping = [
             auxiliary
             for auxiliary in self.auxiliaries
@@ -234,18 +229,19 @@ class Flexible(Controller):
         stopped = beyond and all(
             cut.get(auxiliary.name, 0.0) * auxiliary.law.gain * beyond > 0 for auxiliary in helping
         )
-        met = self._explain(v - beyond, self._now._replace(outputs=outputs)) if stopped else v
-        self._excess, frozen = v - met, stopped and beyond * added > 0
-        integral = self._integral if frozen else self._integral + added
-        self._integral = self._feedback.follow(integral, met, self._excess, self._predicted)
-        if not frozen:
+        self._pi.clamped(beyond if stopped else 0.0)
+        if stopped:  # The auxiliaries meet a part of what the primary could not.
+            met = self._explain(v - beyond, self._now._replace(outputs=outputs))
+            self._pi.output, self._pi.cut = met, v - met
+        self._pi.follow(self._feedback)
+        if not (stopped and beyond * added > 0):
             return
         for auxiliary in self.auxiliaries:
             if auxiliary.offset * auxiliary.law.gain * added < 0:  # It is what holds the loop back.
                 auxiliary.fade(self.context.period)
 
     def terms(self) -> dict[str, float]:
-        return {"v": self._v, "i": self._integral, "predicted": self._predicted}
+        return {"v": self._v, "i": self._pi.i, "predicted": self._predicted}
 
     def allocate(self, effort: float, now: Now) -> dict[str, float] | None:
         limits = self.context.limits

@@ -29,13 +29,15 @@ class Multiloop(Controller):
         for name in params.loops:
             section = context.sections.get(name)
             if section is None:
-                raise invalid("loops", unknown("controller", name, context.sections))
+                message = unknown("controller", name, context.sections)
+                raise invalid("loops", message, needs=f"controllers.{name}")
             if section.members():
                 raise invalid("loops", f"{name} is a multiloop itself; list its loops here")
             try:
                 loop = build(section, context)
             except Invalid:
-                raise invalid("loops", f"controller {name} has errors") from None
+                message = f"controller {name} has errors"
+                raise invalid("loops", message, needs=f"controllers.{name}") from None
             if twice := set(loop.drives) & set(self.drives):
                 raise invalid("loops", f"two loops drive {min(twice)}; each needs its own actuator")
             self._loops[name] = loop

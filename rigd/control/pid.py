@@ -64,7 +64,8 @@ class Pid(Controller):
         super().__init__(params, context)
         for name in params.feedforward:
             if name not in context.sensors:
-                raise invalid(f"feedforward.{name}", unknown("sensor", name, context.sensors))
+                message = unknown("sensor", name, context.sensors)
+                raise invalid(f"feedforward.{name}", message, needs=f"sensors.{name}")
         self.reads += params.feedforward
         self._law = PidLaw(*params.gains(), params.filter, context.period)
         self._y, self._u = self.measures[0], self.drives[0]

@@ -12,7 +12,9 @@ class PidLaw:
         self._lag = filter * kd / kp if kp else 0.0
         self._period = period
         self.p = self.i = self.d = 0.0
-        self._error = self._y = self._slope = self._added = self._output = self._cut = 0.0
+        #: Of the last step: the error, the integral's update, the output as applied, and its cut.
+        self.error = self.added = self.output = self.cut = 0.0
+        self._y = self._slope = 0.0
 
     @classmethod
     def standard(
@@ -22,7 +24,7 @@ class PidLaw:
 
     def start(self, output: float, error: float, y: float) -> None:
         """Load the integral so that this error gives `output`."""
-        self._y, self._slope = y, 0.0
+        self._y, self._slope, self.error, self.cut = y, 0.0, error, 0.0
         self.i = output - self.kp * error
 
     def inherit(self, old: "PidLaw") -> None:
@@ -30,30 +32,34 @@ class PidLaw:
 
         The last sample is matched, not the next, or the noise between the two would be loaded.
         """
-        self._y, self._slope = old._y, old._slope
-        self.i = old._output - self.kp * old._error + self.kd * old._slope
+        self._y, self._slope, self.error = old._y, old._slope, old.error
+        self.i = old.output - self.kp * old.error + self.kd * old._slope + old._owed()
         # In saturation any integral further out gives the same output, and the old one is better:
         # one that cancels a large error would leave the limit early and crawl.
-        if (old.i - self.i) * old._cut > 0:
+        if (old.i - self.i) * old.cut > 0:
             self.i = old.i
+
+    def _owed(self) -> float:
+        """What the integral has gained that was not yet in the last output."""
+        return 0.0
 
     def step(self, error: float, y: float) -> float:
         self._slope = (self._lag * self._slope + y - self._y) / (self._lag + self._period)
-        self._error, self._y = error, y
-        self._added = self.ki * error * self._period
-        self.p, self.i, self.d = self.kp * error, self.i + self._added, -self.kd * self._slope
-        self._output = self.p + self.i + self.d
-        return self._output
+        self.error, self._y = error, y
+        self.added = self.ki * error * self._period
+        self.p, self.i, self.d = self.kp * error, self.i + self.added, -self.kd * self._slope
+        self.output = self.p + self.i + self.d
+        return self.output
 
     def clamped(self, cut: float) -> None:
         """Take back this sample's integral update if it pushed further out."""
-        self._output, self._cut = self._output - cut, cut
-        if cut * self._added > 0:
-            self.i -= self._added
+        self.output, self.cut = self.output - cut, cut
+        if cut * self.added > 0:
+            self.i -= self.added
 
     def follow(self, feedback: ResetFeedback) -> None:
         """After `clamped`, for a law that makes the whole output and not a model's correction."""
-        self.i = feedback.follow(self.i, self._output, self._cut, self._y)
+        self.i = feedback.follow(self.i, self.output, self.cut, self._y)
 
     def response(self, back: Shift, period: float) -> Response:
         """The frequency response at any period; `back` is 1 / z."""
@@ -62,3 +68,24 @@ class PidLaw:
 
     def terms(self) -> dict[str, float]:
         return {"p": self.p, "i": self.i, "d": self.d}
+
+
+class ForwardPi(PidLaw):
+    """A PI whose sum leaves out this sample's error: it joins once the output is known."""
+
+    def __init__(self, kc: float, ti: float, period: float) -> None:
+        super().__init__(kc, kc / ti, 0.0, 0.0, period)
+        self._ti = ti
+
+    def _owed(self) -> float:
+        return 0.0 if self.cut else self.added
+
+    def step(self, error: float, y: float) -> float:
+        self.error, self._y, self.p = error, y, self.kp * error
+        self.added, self.output = self.kp * self._period * error / self._ti, self.p + self.i
+        return self.output
+
+    def clamped(self, cut: float) -> None:
+        self.output, self.cut = self.output - cut, cut
+        if not cut * self.added > 0:
+            self.i += self.added

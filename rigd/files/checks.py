@@ -96,27 +96,21 @@ def _controllers(rig: Rig, broken: set[str]) -> Iterator[Problem]:
     except ValueError as error:
         yield Problem("model", f"{error}; lengthen the period")
         return
-    unread = {key.partition(".")[2] for key in broken}
+    found: list[Problem] = []
     for name, section in rig.controllers.items():
         key = f"controllers.{name}"
         try:
             controller = build(section, rig.context)
-            yield from (problem.under(key) for problem in controller.warnings())
+            found += (problem.under(key) for problem in controller.warnings())
         except Invalid as error:
-            for problem in error.problems:
-                follows = any(
-                    f'"{n}"' in problem.message or f"[setpoints.{n}]" in problem.message
-                    for n in unread
-                )
-                follows |= problem.key == "loops" and problem.message.endswith("has errors")
-                if not (follows or ("model" in broken and "[model]" in problem.message)):
-                    yield problem.under(key)
-            continue
+            found += (problem.under(key) for problem in error.problems)
+            broken = broken | {key}
         except (ValueError, ArithmeticError) as error:
-            yield Problem(key, f"cannot be computed with these values ({error})")
-            continue
-        if name == rig.selected:
-            yield from _unguarded(rig, controller)
+            found.append(Problem(key, f"cannot be computed with these values ({error})"))
+            broken = broken | {key}
+        else:
+            found += _unguarded(rig, controller) if name == rig.selected else ()
+    yield from (problem for problem in found if problem.needs not in broken)
 
 
 def _unguarded(rig: Rig, controller: Controller) -> Iterator[Problem]:

@@ -11,7 +11,7 @@ from rigd.identify.physics import Linearly, Physics, Run, Values, signal
 from rigd.identify.response import recur
 from rigd.identify.series import CannotFit, interval
 from rigd.logs.series import Series
-from simplant.models.water_heater import HEAT_CAPACITY, WaterHeater
+from simplant.models.water_heater import HEAT_CAPACITY, WaterHeater, passage
 
 
 class Heater(Physics):
@@ -34,22 +34,19 @@ class Heater(Physics):
         rates = np.maximum(flow, 0.0) * cells / values["volume"] / 3600
         moves, entering = rates[row] * h, feed[row]
 
-        # In a row, water moves on by a Poisson number of cells; see `simplant`'s heater.
-        shares = [np.exp(-moves)]
-        fed, heated = -np.expm1(-moves), exprel(-moves)
-        per_move = np.divide(1, moves, out=np.zeros_like(moves), where=moves > 1e-9)
+        first = np.exp(-moves), -np.expm1(-moves), exprel(-moves)
+        steps = passage(moves, *first, np.where(moves > 1e-9, moves, np.inf), cells)
         measured = run.outputs["temperature"]
         still = measured[np.isfinite(measured).argmax()]
+        shares: list[Series] = []
         upstream: list[Series] = []
-        for cell in range(1, cells + 1):
+        for cell, (moved, fed, heated) in enumerate(steps, 1):
+            shares.append(moved)
             added = fed * entering + heated * heat
             for share, x in zip(shares[1:], reversed(upstream), strict=True):
                 added += share * x[:-1]
             rest = feed[0] + powers[0] * cell / rates[0] if rates[0] > 1e-12 else still
             upstream.append(recur(shares[0], added, float(rest)))
-            shares.append(shares[-1] * moves / cell)
-            fed = fed - shares[-1]
-            heated = heated + fed * per_move
         return {"temperature": upstream[-1][np.searchsorted(grid, run.t)]}
 
     def guesses(self, values: Values, run: Run) -> Iterator[Values]:

@@ -1,7 +1,6 @@
 """The `pressure-tank` model for fitting. The first pressure is fitted, so no rest is needed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from math import sqrt
 
 import numpy as np
 from scipy.optimize import nnls
@@ -9,7 +8,7 @@ from scipy.optimize import nnls
 from rigd.identify.physics import Linearly, Physics, Run, Values, signal
 from rigd.identify.series import CannotFit, held, spread
 from rigd.logs.series import Series
-from simplant.models.pressure_tank import GAS_CONSTANT, MOLAR_MASS, PressureTank
+from simplant.models.pressure_tank import PressureTank, flow_per_kv, pressure_rate, sound_speed
 
 #: A Runge-Kutta step covers at most this share of the valves' time scale.
 _STEP = 0.04
@@ -17,34 +16,29 @@ _MOST_STEPS = 25
 
 
 def _speed(values: Values) -> float:
-    return sqrt(GAS_CONSTANT * (values["air_temperature"] + 273.15) / MOLAR_MASS)
+    return sound_speed(values["air_temperature"])
 
 
 def _pressures(p: float, fills: Series, vents: Series, supply: float, ambient: float) -> Series:
     """`fills` and `vents` are each valve's rate times the length of each row."""
     counts = np.clip(np.ceil((fills + vents) / _STEP), 1, _MOST_STEPS)
-    halves = (fills / counts / 2, vents * sqrt(ambient) / counts / 2)
+    halves = (fills / counts / 2, vents / counts / 2)
     lowest, highest = min(p, ambient), max(p, supply)
-
-    def half(p: float, fill: float, vent: float) -> float:
-        inflow = fill * sqrt(p * (supply - p)) if 0 < p < supply else 0.0
-        return inflow - vent * sqrt(p - ambient) if p > ambient else inflow
-
     found = [p]
     for fill, vent, count in zip(*(a.tolist() for a in (*halves, counts.astype(int))), strict=True):
         for _ in range(count):
-            k1 = half(p, fill, vent)
-            k2 = half(p + k1, fill, vent)
-            k3 = half(p + k2, fill, vent)
-            p += (k1 + 2 * (k2 + k3) + half(p + 2 * k3, fill, vent)) / 3
+            k1 = pressure_rate(p, fill, vent, supply, ambient)
+            k2 = pressure_rate(p + k1, fill, vent, supply, ambient)
+            k3 = pressure_rate(p + k2, fill, vent, supply, ambient)
+            k4 = pressure_rate(p + 2 * k3, fill, vent, supply, ambient)
+            p += (k1 + 2 * (k2 + k3) + k4) / 3
             p = lowest if p < lowest else highest if p > highest else p
         found.append(p)
     return np.array(found)
 
 
 def _flow_per_kv(values: Values, outlet: Series, pressure: Series) -> Series:
-    drop = np.maximum(pressure / values["ambient_pressure"] - 1, 0.0)
-    return np.asarray(36 * _speed(values) * outlet * np.sqrt(drop))
+    return 36 * _speed(values) * outlet * flow_per_kv(pressure, values["ambient_pressure"])
 
 
 class Tank(Physics):
@@ -83,9 +77,9 @@ class Tank(Physics):
         first = {"first_pressure": float(p[0])}
         yield first
         inlet, outlet = signal("inlet", values, run), signal("outlet", values, run)
-        inflow = inlet * np.sqrt(np.maximum(p * (supply - p), 0.0))
-        outflow = outlet * np.sqrt(np.maximum(ambient * (p - ambient), 0.0))
-        moved = np.cumsum(np.array([inflow, -outflow])[:, :-1] * np.diff(run.t), axis=1)
+        rate = np.vectorize(pressure_rate, otypes=[float])
+        flows = rate(p, inlet, 0.0, supply, ambient), rate(p, 0.0, outlet, supply, ambient)
+        moved = np.cumsum(np.array(flows)[:, :-1] * np.diff(run.t), axis=1)
         rows = spread(np.arange(len(p) - 1), 60)
         fill, vent = nnls(np.diff(moved[:, rows]).T, np.diff(p[1:][rows]))[0] * 100 / _speed(values)
         volume = values["volume"]

@@ -4,14 +4,34 @@ import math
 from collections.abc import Mapping
 from typing import Self
 
+import numpy as np
 from pydantic import model_validator
 
 from rigspec.declare import Declared, param
-from simplant.model import Model, Vector
+from simplant.model import Model, Number, Vector
 
 GAS_CONSTANT = 8314.4  # J/(kmol K)
 MOLAR_MASS = 29.0  # kg/kmol
 _KV = "(kg/s)(m3/(kg Pa))^0.5"
+
+
+def sound_speed(air_temperature: float) -> float:
+    """At constant temperature, in m/s. Every flow through a valve goes with it."""
+    return math.sqrt(GAS_CONSTANT * (air_temperature + 273.15) / MOLAR_MASS)
+
+
+def pressure_rate(p: float, fill: float, vent: float, supply: float, ambient: float) -> float:
+    """Eq. 13. `fill` and `vent` are each valve's opening times Kv, sound speed and 1 / volume."""
+    inflow = math.sqrt(p * (supply - p)) if 0 < p < supply else 0.0
+    outflow = math.sqrt(ambient * (p - ambient)) if p > ambient else 0.0
+    return fill * inflow - vent * outflow
+
+
+def flow_per_kv(p: Number, ambient: float) -> Number:
+    """Eq. 14, per Kv and sound speed, for one pressure or for many."""
+    if isinstance(p, np.ndarray):
+        return np.sqrt(np.maximum(p / ambient - 1, 0.0))
+    return math.sqrt(max(p / ambient - 1, 0.0))
 
 
 class PressureTankParams(Declared):
@@ -46,7 +66,7 @@ class PressureTank(Model):
 
     def __init__(self, params: PressureTankParams) -> None:
         super().__init__(params)
-        speed = math.sqrt(GAS_CONSTANT * (params.air_temperature + 273.15) / MOLAR_MASS)
+        speed = sound_speed(params.air_temperature)
         self._supply, self._ambient = params.supply_pressure, params.ambient_pressure
         # Per % of opening. Eq. 13 is homogeneous in pressure, so it holds in kPa too.
         self._fill = params.kv_inlet * speed / params.volume / 100
@@ -54,13 +74,11 @@ class PressureTank(Model):
         self._flow = params.kv_outlet * speed * 3600 / 100
 
     def derivative(self, x: Vector, v: Vector) -> list[float]:
-        p = x[0]
-        inflow = math.sqrt(p * (self._supply - p)) if 0 < p < self._supply else 0.0
-        outflow = math.sqrt(self._ambient * (p - self._ambient)) if p > self._ambient else 0.0
-        return [self._fill * v[0] * inflow - self._vent * v[1] * outflow]
+        fill, vent = self._fill * v[0], self._vent * v[1]
+        return [pressure_rate(x[0], fill, vent, self._supply, self._ambient)]
 
     def output(self, x: Vector, v: Vector) -> list[float]:
-        return [x[0], self._flow * v[1] * math.sqrt(max(x[0] / self._ambient - 1, 0.0))]
+        return [x[0], self._flow * v[1] * flow_per_kv(x[0], self._ambient)]
 
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         fill, vent = max(self._fill * v[0], 0.0) ** 2, max(self._vent * v[1], 0.0) ** 2

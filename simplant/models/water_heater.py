@@ -1,14 +1,14 @@
 """A through-flow water heater, as a cascade of stirred cells."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from operator import mul
 
 import numpy as np
 
 from rigspec.declare import Declared, param
-from simplant.model import Model, Vector
+from simplant.model import Model, Number, Vector
 
 HEAT_CAPACITY = 4186.0  # J/(L K)
 
@@ -66,21 +66,30 @@ class WaterHeater(Model):
         return [sum(map(mul, mix, x)) + fed * feed + heated * heat for mix, fed, heated in cells]
 
 
+def passage(
+    moves: Number, stays: Number, fed: Number, heated: Number, rate: Number, cells: int
+) -> Iterator[tuple[Number, Number, Number]]:
+    """The exact solution: water moves on by a Poisson number of cells, `moves` on average.
+
+    For the n-th cell it yields the share of water that has moved n - 1 cells, the share from the
+    feed, and the mean time for which its water was heated. It is given those of the first cell,
+    for one step or for many; `rate` is the moves per unit of that time.
+    """
+    for cell in range(1, cells + 1):
+        yield stays, fed, heated
+        stays = stays * (moves / cell)
+        fed = fed - stays
+        heated = heated + fed / rate
+
+
 @lru_cache(maxsize=256)
 def _sampled(a: float, duration: float, cells: int) -> list[tuple[list[float], float, float]]:
-    """The exact solution: in a time h, water moves on by a Poisson(a h) number of cells.
-
-    For each cell: the share of its water from each cell so far, the share from the feed,
-    and the mean time that its water was heated.
-    """
+    """For each cell: its shares from the cells so far and the feed, and its time of heating."""
     moves = a * duration
-    share, fed, heated = math.exp(-moves), -math.expm1(-moves), 0.0
+    fed = -math.expm1(-moves)
+    heated, rate = (fed / a, a) if moves > 1e-12 else (duration, math.inf)
     mix: list[float] = []
-    rows = []
-    for cell in range(1, cells + 1):
-        mix = [share, *mix]
-        heated = heated + fed / a if moves > 1e-12 else duration
-        rows.append((mix, fed, heated))
-        share *= moves / cell
-        fed -= share
-    return rows
+    return [
+        (mix := [share, *mix], from_feed, time)
+        for share, from_feed, time in passage(moves, math.exp(-moves), fed, heated, rate, cells)
+    ]

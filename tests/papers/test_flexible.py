@@ -24,10 +24,10 @@ def test_an_integral_that_stops_on_one_input_falls_short(monkeypatch, watched, c
     applied = flexible.Flexible.applied
 
     def stopping_on_one(self, outputs, cut):
-        before = self._integral
+        before = self._pi.i
         applied(self, outputs, {})
-        if cut.get(watched, 0) * self._added > 0:
-            self._integral = before
+        if cut.get(watched, 0) * self._pi.added > 0:
+            self._pi.i = before
 
     monkeypatch.setattr(flexible.Flexible, "applied", stopping_on_one)
     result = rigd.simulate("flexible", "flexible-full-range", controller)
