@@ -58,7 +58,7 @@ def sample_times(name: str, controller: str, noise: float) -> list[float]:
         times.append(0.0)
         commands = happen(due[tick], plant) if tick in due else []
         sample = core.step(tick, plant.read(), [*commands, *map(finish, core.take_jobs())])
-        core.written(plant.write(sample.outputs))
+        core.written(plant.write(sample.writes))
         plant.advance()
         if sample.mode != "auto":
             raise RuntimeError(f"{name} left auto with {controller}: {core.trips}")

@@ -14,16 +14,19 @@ from drivers import DRIVERS
 from drivers.modbus.params import Poke, SetUp, WatchdogParams
 from rigd.cli import make_app
 from rigd.control.registry import CONTROLLERS
+from rigd.control.schedule import ScheduleParams
 from rigd.core.commands import COMMANDS, Command, Segment
 from rigd.errors import Code
 from rigd.files import sections
 from rigd.mqtt.topics import TOPICS
+from rigd.signals.calibration import Calibration, OutputCalibration, Thermistor
+from rigd.signals.relay import Relay
 from rigd.sim import metrics
 from rigd.sim.scenario import EventKeys, ScenarioFile
 from simplant.binding import ModelSection
 from simplant.models import MODELS
 from simplant.models.linear import Path as LinearPath
-from simplant.plant import Imperfections
+from simplant.plant import Imperfections, Spikes
 
 FOLDER = Path(__file__).parent / "reference"
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤"}
@@ -85,9 +88,13 @@ def rig_file() -> Iterator[str]:
         "A device's `watchdog`": WatchdogParams,
         "Each of its `setup` and `stop`": Poke,
         "`[sensors.NAME]`": sections.Sensor,
+        "A sensor's `calibration`": Calibration,
+        "Its `thermistor`": Thermistor,
         "A sensor's `runaway`": sections.Runaway,
         "A sensor's `mismatch`": sections.Mismatch,
         "`[actuators.NAME]`": sections.Actuator,
+        "An actuator's `relay`": Relay,
+        "An actuator's `calibration`": OutputCalibration,
         "A channel's `io`": modbus.Point,
         "`[setpoints.SENSOR]`": sections.Setpoint,
         "`[interlocks.NAME]`": sections.Interlock,
@@ -107,6 +114,7 @@ def rig_file() -> Iterator[str]:
         yield f'### `type = "{name}"`\n\n{about}\n\n{keys(model.Params)}'
     yield f"### Each of `paths`\n\n{keys(LinearPath)}"
     yield f"## `[plant]`\n\nAny key of `[model]`, and:\n\n{keys(Imperfections)}"
+    yield f"### Each of its `spikes`\n\n{keys(Spikes)}"
     yield f"## A scenario\n\n{keys(ScenarioFile)}"
     yield f"### `[[events]]`\n\nAny [command](mqtt.md#commands), and:\n\n{keys(EventKeys)}"
     figures = {
@@ -114,6 +122,7 @@ def rig_file() -> Iterator[str]:
         "one with a set-point, also": (*metrics.CONTROL_FIGURES, "steps"),
         "each of `steps`": metrics.STEP_FIGURES,
         "an actuator": metrics.ACTUATOR_FIGURES,
+        "a relay, also": metrics.RELAY_FIGURES,
         "the run": ("trips", "refused"),
     }
     rows = ((of, ", ".join(f"`{name}`" for name in names)) for of, names in figures.items())
@@ -125,6 +134,7 @@ def controllers() -> Iterator[str]:
     yield "See [which to choose](../controllers/README.md)."
     for name in CONTROLLERS:
         yield f'## `type = "{name}"`\n\n{keys(CONTROLLERS.find(name).Params, ["type"])}'
+    yield f"## The `schedule` of a `pid`\n\n{keys(ScheduleParams)}"
 
 
 def mqtt() -> Iterator[str]:

@@ -20,6 +20,10 @@ def missing(detail: str) -> Bad:
     return Bad("missing", detail)
 
 
+#: In place of a slow sensor's reading, between two of them.
+HELD = Bad("held", "no new reading is due")
+
+
 class Resolution:
     """The values that an output can take. This one holds every value exactly."""
 

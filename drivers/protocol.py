@@ -80,6 +80,13 @@ class Driver(ABC):
         """What it opens under /dev, so that `rigd install` can let the service do so."""
         return iter(())
 
+    @classmethod
+    def beside(cls, device: Device) -> Device | None:
+        """`device` has some slow sensors of a larger one. How a second driver can read just those
+        while the first goes on; or None, and the first reads them in every sample.
+        """
+        return None
+
     async def open(self) -> None:  # noqa: B027
         """Try to connect. If that fails, keep trying in the background."""
 

@@ -1,6 +1,8 @@
 """Look up a model, driver or controller by the name that a rig file gives it."""
 
+import sys
 from collections.abc import Iterator
+from functools import cache
 from importlib import import_module
 from typing import Generic, TypeVar, cast
 
@@ -9,18 +11,29 @@ from rigspec.declare import invalid, unknown
 T = TypeVar("T")
 
 
-class Registry(Generic[T]):
-    """Built-in classes as "module:Class", imported on first use, plus an entry-point group."""
+@cache
+def _registered(group: str, _path: tuple[str, ...]) -> dict[str, str]:
+    """A retune builds its controller within a sample, which must not wait for the disk."""
+    from importlib.metadata import entry_points  # Slow to import, and seldom needed.
 
-    def __init__(self, kind: str, group: str, built_in: dict[str, str]) -> None:
+    return {point.name: point.value for point in entry_points(group=group)}
+
+
+class Registry(Generic[T]):
+    """Built-in classes as "module:Class", imported on first use, plus an entry-point group.
+
+    `newer` came after the first release, when a plug-in may have had the name. The plug-in wins.
+    """
+
+    def __init__(
+        self, kind: str, group: str, built_in: dict[str, str], newer: dict[str, str] | None = None
+    ) -> None:
         self._kind = kind
         self._group = group
-        self._built_in = built_in
+        self._built_in, self._newer = built_in, newer or {}
 
     def _added(self) -> dict[str, str]:
-        from importlib.metadata import entry_points  # Slow to import, and seldom needed.
-
-        return {point.name: point.value for point in entry_points(group=self._group)}
+        return self._newer | _registered(self._group, tuple(sys.path))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._built_in | self._added())

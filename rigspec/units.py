@@ -42,12 +42,24 @@ class Conversion(NamedTuple):
     offset: float = 0.0
 
 
-def conversion(channel_unit: str, model_unit: str) -> Conversion:
-    """How to read a channel in the model's unit. An empty unit on either side means "the same"."""
-    unit = channel_unit
+def _usual(unit: str) -> str:
     for spelling, usual in _SPELLINGS:
         unit = unit.replace(spelling, usual)
-    unit = {"C": "degC", "F": "degF"}.get(unit, unit)
+    return {"C": "degC", "F": "degF"}.get(unit, unit)
+
+
+def between(unit: str, other: str) -> Conversion:
+    """From one channel to another. Units that are not known here count as the same."""
+    known = all(any(_usual(each) in family for family in _FAMILIES) for each in (unit, other))
+    try:
+        return conversion(unit, other) if known else Conversion()
+    except ValueError:
+        raise ValueError(f'"{unit}" cannot be converted to "{other}"') from None
+
+
+def conversion(channel_unit: str, model_unit: str) -> Conversion:
+    """How to read a channel in the model's unit. An empty unit on either side means "the same"."""
+    unit, model_unit = _usual(channel_unit), _usual(model_unit)
     if not unit or not model_unit or unit == model_unit:
         return Conversion()
     family = next((f for f in _FAMILIES if model_unit in f), {model_unit: (1, 0)})

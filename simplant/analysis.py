@@ -19,7 +19,7 @@ class OperatingPoint(NamedTuple):
     reached: bool
 
 
-def _jacobian(f: Callable[[list[float]], Vector], at: Vector) -> Array:
+def jacobian(f: Callable[[list[float]], Vector], at: Vector) -> Array:
     columns = []
     for i, value in enumerate(at):
         h = 1e-6 * (abs(value) + 1e-2)
@@ -52,7 +52,7 @@ def trim(
         size = float(np.linalg.norm(errors))
         if not 1e-13 < size < np.inf:
             break
-        step = np.linalg.lstsq(_jacobian(miss, share), -np.array(errors), rcond=None)[0]
+        step = np.linalg.lstsq(jacobian(miss, share), -np.array(errors), rcond=None)[0]
         for halvings in range(12):
             tried = np.clip(share + step / 2**halvings, 0, 1).tolist()
             if np.linalg.norm(tried_errors := miss(tried)) < size:
@@ -74,14 +74,19 @@ def linearise(model: Model, point: OperatingPoint, input: int, output: int) -> T
     def moved(value: Vector) -> list[float]:
         return model.tapped([*point.u[:input], value[0], *point.u[input + 1 :]])
 
-    a = _jacobian(lambda state: model.derivative(state, v), x)
-    b = _jacobian(lambda value: model.derivative(x, moved(value)), [point.u[input]])[:, 0]
-    row = _jacobian(lambda state: model.output(state, v), x)[output]
-    factor = _jacobian(lambda value: model.output(x, moved(value)), [point.u[input]])[output, 0]
-    relative_order = 0
-    while factor == 0 and relative_order < len(x):
-        factor, row, relative_order = row @ b, row @ a, relative_order + 1
+    a = jacobian(lambda state: model.derivative(state, v), x)
+    b = jacobian(lambda value: model.derivative(x, moved(value)), [point.u[input]])[:, 0]
+    row = jacobian(lambda state: model.output(state, v), x)[output]
+    factor = jacobian(lambda value: model.output(x, moved(value)), [point.u[input]])[output, 0]
     delay = min(delay for index, delay in model.taps if index == input)
+    return from_states(a, b, row, factor, delay)
+
+
+def from_states(a: Array, b: Array, row: Array, factor: float, delay: float) -> Transfer:
+    """Of dx/dt = a x + b u and y = row x + factor u."""
+    relative_order = 0
+    while factor == 0 and relative_order < len(b):
+        factor, row, relative_order = float(row @ b), row @ a, relative_order + 1
     if factor == 0:
         return Transfer(0.0, delay=delay)
     # The zeros are the poles that remain when the input holds the output still.

@@ -23,6 +23,18 @@ class _Levels(Declared):
     values: dict[str, float]
 
 
+def kind_of(section: Mapping[str, Any]) -> type[Model]:
+    """`Model` itself for a type that is unknown, which `bind` will report."""
+    try:
+        return MODELS.find(section.get("type"))
+    except Invalid:
+        return Model
+
+
+def overlay(section: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    return kind_of(section).overlay(section, keys)
+
+
 def bind(
     section: Mapping[str, Any], units: Mapping[str, str], also_known: Iterable[str] = ()
 ) -> Model:
@@ -106,6 +118,9 @@ class _Converted(Model):
 
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         return self._model.steady(self._taps(v), self._levels(levels))
+
+    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+        return self._model.cold(self._taps(v), self._levels(levels))
 
     def reconcile(self, x: Vector, measured: Mapping[int, float]) -> list[float]:
         return self._model.reconcile(x, self._levels(measured))

@@ -1,7 +1,7 @@
 """What every process model provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -43,6 +43,16 @@ class Model(ABC):
         #: The value of each input while nothing drives it.
         self.nominal = [float(getattr(params, name, 0.0)) for name in self.inputs]
 
+    @classmethod
+    def overlay(cls, section: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+        """Its section as `[plant]` or an event changes it. Neither has been checked yet."""
+        return {**section, **keys}
+
+    @classmethod
+    def named_states(cls, section: Mapping[str, Any]) -> Collection[str]:
+        """The names in `initial` that are its own to read, and no sensors of the rig."""
+        return ()
+
     @abstractmethod
     def derivative(self, x: Vector, v: Vector) -> list[float]: ...
 
@@ -52,6 +62,10 @@ class Model(ABC):
     @abstractmethod
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         """The state after `v` has held for long. An output that integrates is at its level."""
+
+    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+        """The state at the start of a simulation, with these outputs at their levels."""
+        return self.place(self.steady(v, levels), levels)
 
     def tapped(self, u: Vector) -> list[float]:
         """The taps of inputs that have been constant for longer than every delay."""

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from rigspec.declare import Declared, Invalid, NonNegative, Problem, param, parse, unknown
+from rigspec.formula import Node
 from simplant.analysis import trim
-from simplant.binding import bind
+from simplant.binding import bind, kind_of, overlay
+from simplant.derived import voters, with_formulas
 from simplant.model import Model, Vector
 from simplant.process import Process
 
@@ -17,11 +19,17 @@ PerChannel = dict[str, NonNegative] | NonNegative
 Fault = Literal["none", "nan", "inf", "missing", "stuck"] | float
 
 
+class Spikes(Declared):
+    size: float = param("How far a spike is off, up or down.", gt=0)
+    chance: float = param("The share of the readings that are spikes.", ge=0, le=1)
+
+
 class Imperfections(Declared):
     """The keys of `[plant]` beside the model's. A bare number applies to every channel."""
 
     noise: PerChannel = param("Standard deviation of each reading, by sensor.", 0.0)
     sensor_lag: PerChannel = param("First-order lag, by sensor.", 0.0, unit="s")
+    spikes: dict[str, Spikes] = param("Single wild readings, by sensor.", {})
     backlash: PerChannel = param("Total width of the play, by actuator, in its unit.", 0.0)
     stiction: PerChannel = param("An actuator stays until it is asked to move this far.", 0.0)
     load: dict[str, float] = param("Unmeasured offset added to an actuator's effect.", {})
@@ -32,13 +40,13 @@ class Imperfections(Declared):
 
 def _by_channel(setting: dict[str, float] | float, names: Mapping[str, object]) -> dict[str, float]:
     every = setting if isinstance(setting, dict) else dict.fromkeys(names, setting)
-    return {name: value for name, value in every.items() if value}
+    return {name: value for name, value in every.items() if value and name in names}
 
 
 class Plant:
     """Write outputs, advance one period, read sensors. Channels have the rig's names and units.
 
-    `rest` has the value of each actuator before the start.
+    `rest` has the value of each actuator before the start. `formulas` are the rig's, by sensor.
     """
 
     def __init__(
@@ -47,23 +55,37 @@ class Plant:
         units: Mapping[str, str],
         rest: Mapping[str, float],
         period: float,
+        formulas: Mapping[str, Node] | None = None,
     ) -> None:
-        self.period = period
+        self.period, self._formulas = period, formulas or {}
         self.faults: dict[str, Fault] = {}
         self._units = units
         self._sensors = {name: unit for name, unit in units.items() if name not in rest}
         self._written = dict(rest)
         self._positions = dict(rest)
-        self._configure(dict(section), *split_section(section, units, rest))
+        self._configure(dict(section), *self._split(section))
         self._random = random.Random(self._flaws.seed)
         u = self._inputs()
         levels = self._by_output(self._flaws.initial)
-        self._start(self.model.place(self.model.steady(self.model.tapped(u), levels), levels), u)
+        self._start(self.model.cold(self.model.tapped(u), levels), u)
+
+    def _split(self, section: Mapping[str, Any]) -> tuple[Imperfections, Model]:
+        flaws, model = split_section(section, self._units, self._written)
+        copies = {
+            name: node
+            for name, node in voters(model, self._formulas).items()
+            if name in self._sensors and name not in flaws.fixed
+        }
+        return flaws, with_formulas(model, {**copies, **self._formulas}, self._units)
 
     def _configure(self, section: dict[str, Any], flaws: Imperfections, model: Model) -> None:
         self._section, self._flaws, self.model = section, flaws, model
-        self._noise = _by_channel(flaws.noise, self._sensors)
-        self._lag = _by_channel(flaws.sensor_lag, self._sensors)
+        wired = {name: unit for name, unit in self._sensors.items() if name not in self._formulas}
+        self._noise, self._lag = (
+            _by_channel(flaws.noise, wired),
+            _by_channel(flaws.sensor_lag, wired),
+        )
+        self._spikes = [(name, each) for name, each in flaws.spikes.items() if name in wired]
         self._backlash = _by_channel(flaws.backlash, self._written)
         self._stiction = _by_channel(flaws.stiction, self._written)
         inputs = list(enumerate(model.inputs))
@@ -117,8 +139,8 @@ class Plant:
 
     def change(self, keys: Mapping[str, Any]) -> None:
         """Give plant parameters new values, keeping the state. A refusal changes nothing."""
-        section = self._section | dict(keys)
-        flaws, model = split_section(section, self._units, self._written)
+        section = overlay(self._section, keys)
+        flaws, model = self._split(section)
         self._process.change_model(model)
         self._configure(section, flaws, model)
         self._observe()
@@ -137,6 +159,9 @@ class Plant:
         readings = self._sensed.copy()
         for name, deviation in self._noise.items():
             readings[name] += self._random.gauss(0.0, deviation)
+        for name, spikes in self._spikes:
+            if self._random.random() < spikes.chance:
+                readings[name] += self._random.choice((-1, 1)) * spikes.size
         for name, fault in self.faults.items():
             if name in readings:
                 if fault == "missing":
@@ -175,6 +200,11 @@ def split_section(
 ) -> tuple[Imperfections, Model]:
     """Check a plant's section, and part it into its imperfections and its model."""
     own = {key: value for key, value in section.items() if key in Imperfections.model_fields}
+    rest = {key: value for key, value in section.items() if key not in own}
+    if (states := kind_of(section).named_states(section)) and isinstance(own.get("initial"), dict):
+        given, is_sensor = own["initial"], (units.keys() - states).__contains__
+        own["initial"] = {name: value for name, value in given.items() if is_sensor(name)}
+        rest["initial"] = {name: value for name, value in given.items() if not is_sensor(name)}
     problems: list[Problem] = []
     flaws, model = Imperfections(), None
     try:
@@ -182,7 +212,6 @@ def split_section(
     except Invalid as error:
         problems += error.problems
     try:
-        rest = {key: value for key, value in section.items() if key not in own}
         model = bind(rest, units, also_known=Imperfections.model_fields)
     except Invalid as error:
         problems += error.problems

@@ -5,6 +5,7 @@ import contextlib
 import math
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from drivers.channel import Reading, missing
@@ -77,6 +78,10 @@ class ModbusDriver(Driver):
     @classmethod
     def device_files(cls, device: Device) -> Iterator[str]:
         return filter(None, [device.params.endpoint.path])
+
+    @classmethod
+    def beside(cls, device: Device) -> Device:
+        return replace(device, params=device.params.model_copy(update={"watchdog": None}))
 
     async def open(self) -> None:
         await self._bus.open(self)

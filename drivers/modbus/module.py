@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Protocol
 
 from pymodbus.exceptions import ModbusIOException
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
@@ -11,7 +12,6 @@ from drivers.modbus.module_watchdog import ModuleWatchdog
 from drivers.modbus.params import ModbusParams
 from drivers.modbus.point import BIT_TABLES, Codec, ModbusPoint
 from drivers.protocol import Device
-from simplant.plant import Plant
 
 #: By function code: the table, the most values in one request, and the reply.
 _FUNCTIONS: dict[int, tuple[str, int, type[ModbusPDU]]] = {
@@ -38,6 +38,14 @@ def _places(point: ModbusPoint) -> list[Place]:
     return [(point.table, point.address + i) for i in range(point.width)]
 
 
+class Terminals(Protocol):
+    """A simulated plant as its devices see it."""
+
+    def read(self) -> dict[str, float]: ...
+
+    def write(self, outputs: Mapping[str, float]) -> dict[str, str]: ...
+
+
 class Module:
     """It is as strict as its section says: it refuses gaps, long reads and the other write.
 
@@ -45,7 +53,11 @@ class Module:
     """
 
     def __init__(
-        self, device: Device, plant: Plant, safe: Mapping[str, float], changed: Callable[[], None]
+        self,
+        device: Device,
+        plant: Terminals,
+        safe: Mapping[str, float],
+        changed: Callable[[], None],
     ) -> None:
         params: ModbusParams = device.params
         self.endpoint, self.unit_id = params.endpoint, params.unit_id

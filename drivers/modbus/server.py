@@ -11,7 +11,7 @@ from functools import partial
 
 from drivers.modbus.link import reason
 from drivers.modbus.listen import listen
-from drivers.modbus.module import Module
+from drivers.modbus.module import Module, Terminals
 from drivers.modbus.params import ModbusParams
 from drivers.modbus.url import Endpoint
 from drivers.protocol import Device
@@ -30,10 +30,17 @@ def plant_period(period: float) -> float:
 class PlantServer:
     """The plant follows the monotonic clock from the first `serving` on; see `plant_period`.
 
-    `safe` has the outputs at the start. Raises `OSError` for a device that is not Modbus.
+    `safe` has the outputs at the start. `terminals` stand between the registers and the plant,
+    where their numbers differ. Raises `OSError` for a device that is not Modbus.
     """
 
-    def __init__(self, plant: Plant, devices: Iterable[Device], safe: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        devices: Iterable[Device],
+        safe: Mapping[str, float],
+        terminals: Terminals | None = None,
+    ) -> None:
         self.plant = plant
         #: Called when `outputs` or `expired` has changed.
         self.on_change: Callable[[], None] | None = None
@@ -55,7 +62,7 @@ class PlantServer:
                 )
             merged[key].sensors.update(device.sensors)
             merged[key].actuators.update(device.actuators)
-        self.modules = [Module(whole, plant, safe, self._changed) for whole in merged.values()]
+        self.modules = [Module(d, terminals or plant, safe, self._changed) for d in merged.values()]
 
     @property
     def t(self) -> float:

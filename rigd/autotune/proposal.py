@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 from rigd.autotune.steptest import Loop
 from rigd.client.trace import Columns
+from rigd.control.base import Values
+from rigd.control.split import Split
+from rigd.control.structure import SUFFIX, steered
 from rigd.errors import RigdError, UsageError
 from rigd.figures import figure, label
 from rigd.files.load import make_rig
 from rigd.identify.fit import LinearFit
 from rigd.mqtt.messages import Rehearsal
 from rigd.sim.rehearsal import rehearse
+from rigd.tuning import rounded
 from rigd.tuning.pid import tune_pid
 from rigspec.declare import unknown
 
@@ -23,25 +27,48 @@ class Proposal(NamedTuple):
     prediction: Rehearsal
 
 
-def choose_loop(rig: str, meta: dict[str, Any], selected: str | None, wanted: str | None) -> Loop:
+def outer_loop(meta: dict[str, Any], name: str) -> str | None:
+    """The first pid that drives this one's set-point."""
+    own = meta["controllers"][name]["measure"][0] + SUFFIX
+    outers = (n for n, c in meta["controllers"].items() if c["type"] == "pid" and own in c["drive"])
+    return next(outers, None)
+
+
+def choose_loop(
+    rig: str, meta: dict[str, Any], state: dict[str, Any], outputs: Values, wanted: str | None
+) -> Loop:
+    """Of a running cascade, the inner loop comes first."""
     pids = {name: c for name, c in meta["controllers"].items() if c["type"] == "pid"}
     if not pids:
         raise UsageError(f"{rig} has no pid controller to tune; add one to its file, with any gain")
-    name = wanted or (
-        selected if selected in pids else next(iter(pids)) if len(pids) == 1 else None
-    )
+    selected = state["controller"]
+    running = [n for n in state["params"].get(selected, {}).get("loops", [selected]) if n in pids]
+    inner = [n for n in running if outer_loop(meta, n) and not steered(pids[n]["drive"][0])]
+    name = wanted or next((each[0] for each in (running, inner, [*pids]) if len(each) == 1), None)
     if name is None:
         raise UsageError(f"choose the loop with --controller; {rig} has: {', '.join(pids)}")
     if name not in pids:
         raise UsageError(unknown("pid controller", name, pids))
-    return Loop(rig, name, pids[name]["measure"][0], pids[name]["drive"][0], meta)
+    loop = Loop(rig, name, pids[name]["measure"][0], pids[name]["drive"][0], meta)
+    if steered(loop.actuator) and not (name in running and state["mode"] == "auto"):
+        raise UsageError(
+            f"{name} is an outer loop, and is tested with its inner loop closed; tune that first, "
+            "select their multiloop, and switch to auto"
+        )
+    if stretches := state["params"][name].get("split"):
+        limits = {u: tuple(loop._replace(actuator=u).channel["limits"]) for u in stretches}
+        at_work = (u for u, (low, high) in limits.items() if low < outputs.get(u, low) < high)
+        actuator = next(at_work, loop.actuator)
+        return loop._replace(actuator=actuator, slope=Split(stretches, limits).slope(actuator))
+    return loop
 
 
 def propose(loop: Loop, fit: LinearFit, method: str, setpoint: float) -> Proposal:
-    meta, sensor, actuator = loop.meta, loop.sensor, loop.actuator
+    meta, sensor, actuator = loop.meta, loop.sensor, loop.input
     tuning = tune_pid(fit.transfer(), meta["period"], method)
     params = {"weight": 1.0, "filter": 0.1} | tuning.params
-    limits = {key: value for key, value in meta["actuators"][actuator].items() if value is not None}
+    limits = {key: value for key, value in loop.channel.items() if value is not None}
+    limits.pop("relay", None)  # The test has shown what it does.
     data = {
         "name": "identified",
         "period": meta["period"],
@@ -54,6 +81,7 @@ def propose(loop: Loop, fit: LinearFit, method: str, setpoint: float) -> Proposa
     prediction = rehearse(make_rig(data, "the identified model"), {}, "pid", {})
     if not prediction["ok"]:
         raise RigdError(f"no sound tuning was found: {prediction['message']}")
+    params["kc"] = rounded(params["kc"] / loop.slope) if loop.slope != 1 else params["kc"]
     return Proposal(params, tuning.margins.gain, tuning.margins.phase, prediction)
 
 
@@ -71,6 +99,6 @@ def plot_proposal(
             later = [1.1 * t[-1] + time for time in response["t"]]
             top.plot(later, response[sensor], label="predicted: a step, a load")
             top.plot(later, response[f"{sensor}.setpoint"], "k--", linewidth=0.9, label="set-point")
-            bottom.plot(later, response[actuator])
+            bottom.plot(later, response[loop.input])
         top.set_ylabel(label(sensor, loop.meta["sensors"][sensor]["unit"]))
-        bottom.set_ylabel(label(actuator, loop.meta["actuators"][actuator]["unit"]))
+        bottom.set_ylabel(label(actuator, loop.channel["unit"]))

@@ -13,7 +13,8 @@ import numpy as np
 from rigd.client.blocking import Client
 from rigd.client.programs import follow_program
 from rigd.client.trace import Columns
-from rigd.errors import Code, Refused, RigdError
+from rigd.control.structure import steered
+from rigd.errors import Code, Refused, RigdError, UsageError
 from rigd.identify.fit import CannotFit, LinearFit, fit_linear
 
 _WINDOW = 20
@@ -29,6 +30,32 @@ class Loop(NamedTuple):
     sensor: str
     actuator: str
     meta: dict[str, Any]
+    #: Of the actuator, per unit of the controller's demand; it is not 1 in a split range.
+    slope: float = 1.0
+
+    @property
+    def channel(self) -> dict[str, Any]:
+        """The actuator's `unit`, `limits`, `safe` and `rate`; or the same of an inner set-point."""
+        if not (inner := steered(self.actuator)):
+            return dict(self.meta["actuators"][self.actuator])
+        setpoint = self.meta["setpoints"][inner]
+        if not (limits := setpoint["limits"]):
+            raise UsageError(f"{self.actuator} has no range; add `limits` to [setpoints.{inner}]")
+        return {
+            "unit": setpoint["unit"],
+            "limits": limits,
+            "safe": limits[0],
+            "rate": setpoint["ramp"],
+        }
+
+    @property
+    def input(self) -> str:
+        """The actuator's name in a model."""
+        return self.actuator.replace(".", "_")
+
+    def output(self, sample: dict[str, Any]) -> float:
+        inner = steered(self.actuator)
+        return float(sample["setpoints"][inner] if inner else sample["outputs"][self.actuator])
 
     @property
     def span(self) -> float | None:
@@ -38,7 +65,7 @@ class Loop(NamedTuple):
 
 def wait_for_rest(client: Client, loop: Loop, patience: float) -> dict[str, Any]:
     """The last sample, once neither the sensor nor the actuator drifts or swings."""
-    low, high = loop.meta["actuators"][loop.actuator]["limits"]
+    low, high = loop.channel["limits"]
     with client.recording(loop.rig) as trace:
         first, next_look = client.sample(loop.rig), _WINDOW
         while (sample := client.sample(loop.rig))["t"] - first["t"] < patience:

@@ -22,7 +22,8 @@ _BARS = "▁▂▃▄▅▆▇█"
 def autotune(
     rig: RigName,
     controller: Annotated[
-        str | None, typer.Option(help="The pid to tune, if there are several.")
+        str | None,
+        typer.Option(help="The pid to tune. Default: the selected one, or a cascade's inner loop."),
     ] = None,
     amplitude: Annotated[
         float | None, typer.Option(help="The step. Default: a tenth of the range.")
@@ -44,7 +45,7 @@ def autotune(
 
     Example: rigd autotune water-heater --plot autotune.png
     """
-    from rigd.autotune.proposal import choose_loop, plot_proposal, propose
+    from rigd.autotune.proposal import choose_loop, outer_loop, plot_proposal, propose
     from rigd.autotune.steptest import step_test, wait_for_rest
     from rigd.files.edit import section_text
     from rigd.tuning.pid import METHODS
@@ -55,18 +56,19 @@ def autotune(
         check_plot(plot)
     bands = read_bands(band) or {}
     with connected(rig, broker) as (client, rig):
-        loop = choose_loop(rig, client.meta(rig), client.state(rig)["controller"], controller)
+        outputs = client.sample(rig)["outputs"]
+        loop = choose_loop(rig, client.meta(rig), client.state(rig), outputs, controller)
         say(f"waiting for {loop.sensor} to be at rest")
         sample = wait_for_rest(client, loop, time_limit)
-        low, high = loop.meta["actuators"][loop.actuator]["limits"]
-        upward = sample["outputs"][loop.actuator] < (low + high) / 2
+        low, high = loop.channel["limits"]
+        upward = loop.output(sample) < (low + high) / 2
         step = amplitude or _STEP * (high - low) * (1 if upward else -1)
         say(f"stepping {loop.actuator} by {step:+g}, for {time_limit:g} s at most; Ctrl-C ends it")
         with progress("step test") as tell:
             keys = {"amplitude": step, "duration": time_limit, "band": bands}
             fit, test = step_test(client, loop, sample["sensors"][loop.sensor], keys, tell)
         proposal = propose(loop, fit, method, sample["setpoints"][loop.sensor])
-        model = fit.section(loop.actuator, loop.sensor)
+        model = fit.section(loop.input, loop.sensor)
         if plot:
             plot_proposal(plot, loop, test, fit, proposal)
         show = say if as_json else print
@@ -82,6 +84,8 @@ def autotune(
         if response := proposal.prediction.get("response"):
             show(f"a step, then a load: {_sparkline(response['t'], response[loop.sensor])}")
         applied = _apply(client, rig, loop.controller, proposal.params, yes, confirm_within)
+        if applied and (outer := outer_loop(loop.meta, loop.controller)):
+            say(f"next, its outer loop: rigd autotune {rig} --controller {outer}")
     if as_json:
         found = {"controller": loop.controller, "model": model, "rmse": fit.rmse}
         print_json(found | {"warnings": fit.warnings, **proposal._asdict(), "applied": applied})
@@ -100,6 +104,9 @@ def _sparkline(t: list[float], y: list[float]) -> str:
 def _apply(
     client: Client, rig: str, name: str, params: dict[str, Any], yes: bool, trial: float | None
 ) -> bool:
+    if "schedule" in client.state(rig)["params"][name]:
+        say(f"warning: these gains replace the schedule of {name}")
+        params = params | {"schedule": None}
     try:
         client.tune(rig, params, name, dry_run=True)
     except Refused as refused:

@@ -6,9 +6,9 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
@@ -18,9 +18,11 @@ from rigd.core.core import Core
 from rigd.errors import FileError, RigdError, UsageError
 from rigd.files.load import load_rig
 from rigd.files.rig import Rig
+from rigd.signals.wiring import Wiring
 from rigd.sim.run import happen
 from rigd.sim.scenario import Scenario, load_scenario
 from rigd.sim.settle import settle
+from simplant.plant import Plant
 
 
 def plant(
@@ -51,6 +53,19 @@ def plant(
         raise RigdError(str(error)) from None
 
 
+class _Wired(NamedTuple):
+    """The plant behind the inverse of each calibration."""
+
+    plant: Plant
+    wiring: Wiring
+
+    def read(self) -> dict[str, float]:
+        return self.wiring.as_sent(self.plant.read())
+
+    def write(self, outputs: Mapping[str, float]) -> dict[str, str]:
+        return self.plant.write(self.wiring.as_taken(outputs))
+
+
 def _server(rig: Rig, scenario: Scenario | None) -> PlantServer:
     if not rig.devices:
         raise FileError(rig.source, ["has no [devices] to serve; add one, and each channel's `io`"])
@@ -61,7 +76,8 @@ def _server(rig: Rig, scenario: Scenario | None) -> PlantServer:
         core = Core(rig, {"controller": scenario.controller or rig.selected})
         outputs = settle(core, simulated, scenario.source)
     try:
-        server = PlantServer(simulated, rig.devices.values(), outputs)
+        at_start, terminals = rig.wiring.to_devices(outputs), _Wired(simulated, rig.wiring)
+        server = PlantServer(simulated, rig.devices.values(), at_start, terminals)
     except OSError as error:
         raise FileError(rig.source, [error]) from None
     for event in scenario.events if scenario else ():

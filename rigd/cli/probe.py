@@ -12,6 +12,7 @@ from drivers import DRIVERS
 from drivers.channel import Bad, missing
 from drivers.protocol import Driver, Need, Probed
 from rigd.cli.common import AsJson, RigFile, console, print_json, say, table
+from rigd.core.readings import Readings
 from rigd.errors import FileError
 from rigd.files.load import load_rig
 from rigd.files.rig import Rig
@@ -37,8 +38,7 @@ def probe(rig: RigFile, as_json: AsJson = False) -> None:
     for warning in warnings:
         say(f"{loaded.source}: warning: {warning}")
     probed, needs = asyncio.run(_read(loaded))
-    unwired = Probed(missing("it has no `io`"))
-    sensors = {n: _judge(probed.get(n, unwired), sensor) for n, sensor in loaded.sensors.items()}
+    sensors = _judge_all(loaded, probed)
     ok = not needs and all(sensor["quality"] == "good" for sensor in sensors.values())
     if as_json:
         keys = {name: {need.key: need.value for need in found} for name, found in needs.items()}
@@ -89,6 +89,31 @@ async def _insist(driver: Driver) -> dict[str, Probed]:
     return probed
 
 
+def _judge_all(rig: Rig, probed: dict[str, Probed]) -> dict[str, dict[str, Any]]:
+    """After calibration. Formulas are worked out as for a rig that is off."""
+    calibrated = rig.wiring.from_devices({name: each.reading for name, each in probed.items()})
+    readings, sensors = Readings(rig), {}
+    readings.take(0.0, calibrated, rig.safe, rig.context.setpoints)
+    for name, sensor in rig.sensors.items():
+        found = probed.get(name, Probed(missing("it has no `io`")))
+        if name in rig.formulas:
+            sensors[name] = _judge(Probed(readings.bad.get(name) or readings.values[name]), sensor)
+        elif name in rig.wiring.sensors and name in probed:
+            others = (rig.wiring.from_devices({name: y})[name] for y in found.otherwise.values())
+            otherwise = {
+                k: y for k, y in zip(found.otherwise, others, strict=True) if not isinstance(y, Bad)
+            }
+            sent = found.reading
+            sensors[name] = _judge(
+                found._replace(reading=calibrated[name], otherwise=otherwise), sensor
+            )
+            good = not isinstance(sent, Bad) and math.isfinite(sent)
+            sensors[name]["uncalibrated"] = sent if good else None
+        else:
+            sensors[name] = _judge(found, sensor)
+    return sensors
+
+
 def _judge(probed: Probed, sensor: Sensor) -> dict[str, Any]:
     reading, size = probed.reading, abs(probed.unscaled or 0.0)
     value, quality, detail = None, "good", None
@@ -114,8 +139,9 @@ def _judge(probed: Probed, sensor: Sensor) -> dict[str, Any]:
 
 
 def _show(sensors: dict[str, dict[str, Any]]) -> None:
-    keys = ("raw", "value", "unit", "quality")
-    rows = ([name, *(sensor[key] for key in keys)] for name, sensor in sensors.items())
+    before = ["uncalibrated"] if any("uncalibrated" in each for each in sensors.values()) else []
+    keys = ("raw", *before, "value", "unit", "quality")
+    rows = ([name, *(sensor.get(key) for key in keys)] for name, sensor in sensors.items())
     console().print(table(("sensor", *keys), rows))
     for name, sensor in sensors.items():
         if sensor["detail"]:

@@ -1,6 +1,5 @@
 """`rigd profile`, `rigd experiment` and `rigd abort`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +8,7 @@ from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, progress, s
 from rigd.cli.remote import command, connected, order
 from rigd.client.programs import follow_program
 from rigd.errors import FileError, UsageError
+from rigd.files.shipped import find_profile
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 
 Band = Annotated[
@@ -55,7 +55,7 @@ def _start(
 
 def _read_profile(words: list[str]) -> dict[str, Any]:
     if len(words) == 1 and "=" not in words[0]:
-        path = Path(words[0])
+        path = find_profile(words[0])
         keys = parse_toml(read_text(path, MOST_TOML_BYTES), path)
         if (number := keys.pop("format", _FORMAT)) != _FORMAT:
             raise FileError(path, [f"format: this rigd reads format {_FORMAT}, not {number!r}"])

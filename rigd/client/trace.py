@@ -28,6 +28,8 @@ class Trace:
             if name in telemetry["setpoints"]:
                 row[f"{name}.setpoint"] = telemetry["setpoints"][name]
         row |= telemetry["outputs"]
+        row |= {f"{name}.on": on for name, on in telemetry.get("contacts", {}).items()}
+        row |= {f"{name}.raw": value for name, value in telemetry.get("raw", {}).items()}
         names = tuple(row)
         self._rows.append((self._layouts.setdefault(names, names), tuple(row.values())))
 
@@ -35,6 +37,7 @@ class Trace:
     def columns(self) -> Columns:
         """`seq`, `t`, `time`, `mode`, `<sensor>`, `<sensor>.setpoint`, `<actuator>`; NaN if bad.
 
+        A relay adds `<actuator>.on`, and a filtered or slow sensor `<sensor>.raw`.
         `pandas.DataFrame(trace.columns)` takes it as it is.
         """
         import numpy as np  # Here, so that a command line that only sends starts quickly.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from rigd.control.stability import Law, loop_warnings
@@ -48,7 +48,9 @@ class Section(Declared):
 
 class ControllerParams(Section):
     measure: str | list[str] = param("The controlled sensors.", wiring=True)
-    drive: str | list[str] = param("The actuators that it moves.", wiring=True)
+    drive: str | list[str] = param(
+        "The actuators that it moves; in a cascade, `SENSOR.setpoint`.", wiring=True
+    )
 
 
 class Now(NamedTuple):
@@ -77,6 +79,13 @@ class Job(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+class Steerable(NamedTuple):
+    """How far and how fast an outer loop may move a set-point."""
+
+    limits: tuple[float, float] | None
+    rate: float
+
+
 @dataclass(frozen=True)
 class Context:
     """The rig, as far as a controller may know it."""
@@ -93,6 +102,17 @@ class Context:
     jobs: list[Job] = field(default_factory=list)
     _points: list[OperatingPoint] = field(default_factory=list)
     _paths: dict[tuple[int, int], Transfer] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    #: For each slow sensor, renewed in every sample: the time since its previous reading, or 0
+    #: while its value merely holds.
+    intervals: Values = field(default_factory=dict)
+    #: The delay and the lag that a channel's own filters or relay add.
+    stage_lags: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    steerable: Mapping[str, Steerable] = field(default_factory=dict)
+    #: The set-points that do not follow from others, and are no overrides. Default: all.
+    goals: Sequence[str] = ()
+    #: Whether another loop may be chosen in this one's place.
+    contested: bool = False
 
     def window(self, actuator: str, previous: float) -> tuple[float, float]:
         """What the clamp will let through in this sample."""
@@ -130,9 +150,8 @@ class Context:
         """The model's steady state at the rig file's set-points, or the nearest to it."""
         if not self._points:
             model = self.need_model()
-            wanted = {
-                i: self.setpoints[n] for i, n in enumerate(model.outputs) if n in self.setpoints
-            }
+            goals = self.goals or self.setpoints
+            wanted = {i: self.setpoints[n] for i, n in enumerate(model.outputs) if n in goals}
             free = {i: self.limits[n] for i, n in enumerate(model.inputs) if n in self.limits}
             self._points.append(trim(model, model.nominal, wanted, free))
         return self._points[0]
@@ -155,6 +174,16 @@ class Context:
             raise invalid("drive", f"in the model, {actuator} has no effect on {sensor}")
         return found
 
+    def with_stages(self, path: Transfer, actuator: str, sensor: str) -> Transfer:
+        """A path as a controller meets it: through the relay and the filters."""
+        for delay, lag in filter(None, map(self.stage_lags.get, (actuator, sensor))):
+            path = replace(path, delay=path.delay + delay, lags=path.lags + (lag,) * (lag > 0))
+        return path
+
+    def seen(self, actuator: str, sensor: str) -> Transfer:
+        """`transfer`, `with_stages`."""
+        return self.with_stages(self.transfer(actuator, sensor), actuator, sensor)
+
 
 class Controller(ABC):
     """A control law. It does no I/O and reads no clock; each step is one period.
@@ -167,6 +196,10 @@ class Controller(ABC):
     #: The fewest and the most sensors and actuators that it takes.
     measures_count: ClassVar[tuple[int, int]] = (1, 1)
     drives_count: ClassVar[tuple[int, int]] = (1, 1)
+    #: Whether a healthy loop of this kind swings about its set-point for ever.
+    cycles = False
+    #: Whether it can only drive a set-point that has limits.
+    needs_limits: ClassVar[bool] = True
 
     def __init__(self, params: Any, context: Context) -> None:
         self.params, self.context = params, context
@@ -206,6 +239,33 @@ class Controller(ABC):
         """The inner signals of the last step, for telemetry."""
         return {}
 
+    def unmet(self, error: float, cut: Values) -> float:
+        """As an inner loop, after `applied`: the part of its error that it could not act on."""
+        return error if any(cut.get(name) for name in self.drives) else 0.0
+
+    def closed_loop(self) -> Transfer | None:
+        """As an inner loop: how its sensor follows its set-point, if `linear` cannot tell."""
+        return None
+
+    def resting_setpoint(self, now: Now, how: Start) -> float:
+        """As an inner loop: the set-point at which it would leave its outputs as they are."""
+        return now.sensors[self.measures[0]]
+
+    def driven(self) -> Values:
+        """The set-points that it moves itself, as of its last step."""
+        return {}
+
+    def steers(self) -> Sequence[str]:
+        """Their names."""
+        return ()
+
+    def force(self, demands: Values) -> None:  # noqa: B027
+        """For an experiment: what the next step takes in place of an outer loop's demand."""
+
+    def opposed(self) -> Sequence[tuple[str, str]]:
+        """Pairs of its actuators that work against each other. Such relays exclude each other."""
+        return ()
+
     def loops(self) -> list[tuple[str, list[str]]]:
         """Each controlled sensor, with the actuators that should move it."""
         if len(self.measures) == 1:
@@ -216,6 +276,10 @@ class Controller(ABC):
         """With more actuators than sensors: their steady values, from one end of its range
         (`effort` 0) to the other (1). A simulation that starts settled starts on this line.
         """
+        return None
+
+    def rivals(self) -> tuple[Sequence[str], str, Callable[..., float]] | None:
+        """In override control: the rival sensors, what their loops drive, and `min` or `max`."""
         return None
 
     def warnings(self) -> Iterator[Problem]:
@@ -236,7 +300,7 @@ class Controller(ABC):
         if law is None or any(sections.get(name) is self.params for name in loops):
             return
         try:
-            path = self.context.transfer(self.drives[0], self.measures[0])
+            path = self.context.seen(self.drives[0], self.measures[0])
         except Invalid:  # This controller needs no model, and there is none of its loop.
             return
         yield from loop_warnings(key, [[path]], [law], self.context.period)

@@ -88,13 +88,14 @@ class ConstrainedInverse(Controller):
         )
         self._easing = Easing(context, self._u, path)
         self._inputs: list[float] = []
+        self._error: float | None = None
         self._forward = self._feedback = self._feedback_cut = self._expected = 0.0
 
     def start(self, now: Now, how: Start) -> None:
         model, context, r = self._model, self.context, now.setpoints[self._y]
         self._easing.begin(r, 0.0 if how.cold else r - now.sensors[self._y])
         y, u = now.sensors[self._y] + self._easing.hidden, context.inputs(now)
-        self._inputs = u
+        self._inputs, self._error = u, None
         point = self._holding(y, u)
         x, history, self._feedback = point.x, u, 0.0
         if not how.cold:
@@ -133,7 +134,7 @@ class ConstrainedInverse(Controller):
             self.start(now, how)
             return
         self._reference, self._whole, self._easing = old._reference, old._whole, old._easing
-        self._inputs, self._feedback = old._inputs, old._feedback
+        self._inputs, self._feedback, self._error = old._inputs, old._feedback, old._error
         self._pid.inherit(old._pid)
 
     def _filtered(self, copy: _Copy, tau: float, u: float) -> float:
@@ -164,14 +165,15 @@ class ConstrainedInverse(Controller):
         forward = self._invert(reference, tau, r, previous - self._feedback)
         self._forward = forward = clip(forward, low - self._feedback, high - self._feedback)
         self._expected = reference.now.outputs()[self._output]
+        # A held reading is not to be compared with a model that moves on.
+        if (elapsed := self.context.intervals.get(self._y)) != 0 or self._error is None:
+            self._error = (whole.now.outputs()[self._output] if self._imc else self._expected) - y
         if self._imc:
             tau = self.params.tau_error or tau
-            model_error = whole.now.outputs()[self._output] - y
-            target = self._filtered(reference, tau, forward) + model_error
+            target = self._filtered(reference, tau, forward) + self._error
             feedback = self._invert(whole, tau, target, previous) - forward
         else:
-            error = self._expected - y
-            feedback = self._pid.step(error, -error)
+            feedback = self._pid.step(self._error, -self._error, elapsed)
         self._feedback = clip(feedback, low - forward, high - forward)
         self._feedback_cut = feedback - self._feedback
         return {self._u: forward + feedback}

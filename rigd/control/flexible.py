@@ -103,7 +103,7 @@ class Flexible(Controller):
         self._releasing = False
         kc, slowest = self.primary.kc, max(self.paths.values(), key=lambda path: path.time_scale)
         lag = max(slowest.residence, self.primary.ti)
-        self._feedback = ResetFeedback(kc, kc / lag, context.period, slowest)
+        self._feedback = ResetFeedback(kc, kc / lag, context.period, slowest, not context.contested)
         self._now = Now({}, {}, {})
 
     def _auxiliary(self, name: str, upper: bool, lower: bool) -> _Auxiliary:

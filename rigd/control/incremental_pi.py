@@ -31,6 +31,7 @@ class IncrementalPi(Controller):
 
     Params = IncrementalPiParams
     params: IncrementalPiParams
+    needs_limits = False
 
     def __init__(self, params: IncrementalPiParams, context: Context) -> None:
         super().__init__(params, context)

@@ -1,15 +1,27 @@
 """PID, with the derivative on the measurement."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import model_validator
 
-from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
+from rigd.control.base import (
+    Context,
+    Controller,
+    ControllerParams,
+    Now,
+    Start,
+    Values,
+    clip,
+    listed,
+)
 from rigd.control.pid_law import PidLaw
+from rigd.control.schedule import Schedule, ScheduleParams
+from rigd.control.split import Split
 from rigd.control.stability import Law
 from rigd.control.windup import ResetFeedback, given_up, plant_of
-from rigspec.declare import Problem, invalid, param, unknown
+from rigspec.declare import Pair, Problem, invalid, param, unknown
 
 _STANDARD, _PARALLEL = {"kc", "ti", "td"}, {"kp", "ki", "kd"}
 
@@ -25,27 +37,61 @@ class PidParams(ControllerParams):
     weight: float = param("Share of a set-point step that P acts on.", 1.0, ge=0, le=1)
     feedforward: dict[str, float] = param("Output added per unit of each of these sensors.", {})
 
+    split: dict[str, Pair] | None = param(
+        "By actuator: the stretch of the demand over which it goes from its lower to its upper "
+        "limit. `drive` may then be left out.",
+        None,
+        min_length=1,
+    )
+    schedule: ScheduleParams | None = param("Gains that follow a signal or formula.", None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _split_names_the_drives(cls, data: Any) -> Any:
+        has_split = isinstance(data, dict) and isinstance(data.get("split"), dict)
+        return {"drive": list(data["split"]), **data} if has_split else data
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        given = self.table().keys()
+        columns = self.schedule.columns if self.schedule else {}
+        if twice := sorted(self.table().keys() & columns.keys()):
+            raise ValueError(f"has {twice[0]} both by itself and in its schedule; give one")
+        given = {*self.table(), *columns}
         if given & _STANDARD and given & _PARALLEL:
             raise ValueError("mixes kc, ti, td with kp, ki, kd; give one set")
-        if self.kc is None and not given & _PARALLEL:
+        if "kc" not in given and not given & _PARALLEL:
             raise ValueError("has no gain; give kc, or kp and ki")
-        if min(self.gains()) < 0 < max(self.gains()):
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        gains = [gain for row in rows or [{}] for gain in self.gains(row)]
+        if min(gains) < 0 < max(gains):
             raise ValueError("kp, ki and kd work against each other; give them one sign")
         return self
 
-    def gains(self) -> tuple[float, float, float]:
-        if self.kc is None:
-            return self.kp or 0.0, self.ki or 0.0, self.kd or 0.0
-        return self.kc, self.kc / self.ti if self.ti else 0.0, self.kc * (self.td or 0.0)
+    @model_validator(mode="after")
+    def _split_fits(self) -> Self:
+        if self.split and set(self.split) != set(listed(self.drive)):
+            raise ValueError("split and drive name different actuators; leave `drive` out")
+        for name, (start, end) in (self.split or {}).items():
+            if not 1e-100 < abs(end - start) < 1e100:
+                raise ValueError(f"split gives {name} no stretch; use two numbers such as [0, 100]")
+        return self
+
+    def gains(self, scheduled: Mapping[str, float] | None = None) -> tuple[float, float, float]:
+        """kp, ki and kd. Those of a schedule are `scheduled`, or else from its first point."""
+        keys = vars(self)
+        if self.schedule:
+            keys = {**keys, **(scheduled or {k: v[0] for k, v in self.schedule.columns.items()})}
+        if (kc := keys["kc"]) is None:
+            return keys["kp"] or 0.0, keys["ki"] or 0.0, keys["kd"] or 0.0
+        return kc, kc / keys["ti"] if keys["ti"] else 0.0, kc * (keys["td"] or 0.0)
 
     def changed(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """A change in the other form carries the rest of the tuning over into that form."""
         kp, ki, kd = self.gains()
         given = {key for key, value in changes.items() if value is not None}
         other: dict[str, Any] = dict.fromkeys(_STANDARD | _PARALLEL)
+        if changes.get("schedule", self.schedule):
+            return super().changed(changes)
         if given & _PARALLEL and self.kc is not None:
             return super().changed({**other, "kp": kp, "ki": ki, "kd": kd, **changes})
         if given & _STANDARD and self.kc is None:
@@ -59,41 +105,67 @@ class Pid(Controller):
 
     Params = PidParams
     params: PidParams
+    drives_count = (1, 16)
+    needs_limits = False
 
     def __init__(self, params: PidParams, context: Context) -> None:
         super().__init__(params, context)
+        if len(self.drives) > 1 and not params.split:
+            message = f"names {len(self.drives)} actuators; this controller takes 1, or a `split`"
+            raise invalid("drive", message)
         for name in params.feedforward:
             if name not in context.sensors:
                 message = unknown("sensor", name, context.sensors)
                 raise invalid(f"feedforward.{name}", message, needs=f"sensors.{name}")
-        self.reads += params.feedforward
+        self._schedule = params.schedule and Schedule(params.schedule, context)
+        self.reads += [*params.feedforward, *(self._schedule.reads if self._schedule else ())]
         self._law = PidLaw(*params.gains(), params.filter, context.period)
         self._y, self._u = self.measures[0], self.drives[0]
+        self._split = Split(params.split, context.limits) if params.split else None
+        self._slope = self._split.slope(self._u) if self._split else 1.0
         plant = plant_of(context, self._u, self._y)
-        self._feedback = ResetFeedback(self._law.kp, self._law.ki, context.period, plant)
-        self._forward = self._setpoint = 0.0
+        plant = plant and replace(plant, gain=plant.gain * self._slope)
+        law, patient = self._law, not context.contested
+        self._feedback = ResetFeedback(law.kp, law.ki, context.period, plant, patient)
+        self._forward = self._setpoint = self._demand = 0.0
 
     def _feedforward(self, now: Now) -> float:
         return sum(gain * now.sensors[name] for name, gain in self.params.feedforward.items())
+
+    def _follow_schedule(self, now: Now) -> None:
+        if self._schedule:
+            kp, ki, kd = self.params.gains(self._schedule.values(now))
+            self._law.regain(kp, ki, kd)
+            self._feedback.regain(kp, ki)
 
     def start(self, now: Now, how: Start) -> None:
         y = now.sensors[self._y]
         self._setpoint = y if how.cold else now.setpoints[self._y]
         u = clip(now.outputs[self._u], *self.context.limits[self._u])
+        u = self._split.demand(now.outputs) if self._split else u
+        self._follow_schedule(now)
         self._law.start(u - self._feedforward(now), self._setpoint - y, y)
         self._feedback.start(u - self._feedforward(now), y)
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
+        if (self._split is None) != (old._split is None):
+            self.start(now, how)
+            return
         self._setpoint = old._setpoint
+        self._follow_schedule(now)
         self._law.inherit(old._law)
         # A sensor that the new tuning drops may be bad by now.
         known = old.params.feedforward.keys() <= now.sensors.keys()
         shift = (old._feedforward(now) if known else old._forward) - self._feedforward(now)
+        if self._split and self.params.split != old.params.split:
+            shift += self._split.demand(now.outputs) - (old._demand - old._law.cut)
         self._law.i += shift
         self._feedback.inherit(old._feedback, shift)
 
     def step(self, now: Now) -> dict[str, float]:
         r, y = now.setpoints[self._y], now.sensors[self._y]
+        if self._schedule:
+            self._follow_schedule(now)
         if change := r - self._setpoint:
             if self._feedback.gives_way(change):
                 self._law.i = self._feedback.renewed(self._law.i, change)
@@ -102,21 +174,50 @@ class Pid(Controller):
             self._law.i -= self._law.kp * (1 - self.params.weight) * change
         self._setpoint = r
         self._forward = self._feedforward(now) if self.params.feedforward else 0.0
-        return {self._u: self._law.step(r - y, y) + self._forward}
+        demand = self._law.step(r - y, y, self.context.intervals.get(self._y)) + self._forward
+        self._demand = demand
+        return self._split.outputs(demand) if self._split else {self._u: demand}
 
     def applied(self, outputs: Values, cut: Values) -> None:
-        self._law.clamped(cut.get(self._u, 0.0))
+        split = self._split
+        self._law.clamped(split.cut(self._demand, cut) if split else cut.get(self._u, 0.0))
         self._law.follow(self._feedback)
+
+    def unmet(self, error: float, cut: Values) -> float:
+        """Without that part, its demand would just have been met."""
+        law = self._law
+        share = law.cut / law.kp if law.kp else error if law.cut else 0.0
+        return clip(share, min(error, 0.0), max(error, 0.0))
+
+    def opposed(self) -> Sequence[tuple[str, str]]:
+        return self._split.opposed() if self._split else ()
+
+    def allocate(self, effort: float, now: Now) -> dict[str, float] | None:
+        split = self._split
+        return split.outputs(split.low + effort * (split.high - split.low)) if split else None
 
     def terms(self) -> dict[str, float]:
         terms = self._law.terms()
-        return terms | {"feedforward": self._forward} if self.params.feedforward else terms
+        if self.params.feedforward:
+            terms["feedforward"] = self._forward
+        if self._split:
+            terms["demand"] = self._demand
+        if self._schedule:
+            terms |= {"schedule": self._schedule.at, "gain": self._law.kp}
+        return terms
 
     def linear(self) -> Law | None:
-        return self._law.response
+        """With a split, to its first actuator. A schedule has no one law."""
+        response, slope = self._law.response, self._slope
+        return None if self._schedule else lambda back, period: slope * response(back, period)
 
     def warnings(self) -> Iterator[Problem]:
         yield from self.unstable("kp" if self.params.kc is None else "kc")
         kp, ki, _ = self.params.gains()
         if kp and ki and self.context.model is None:
             yield from self.too_fast("ti" if self.params.kc else "ki", kp / ki)
+        for name in self.drives[1:]:
+            path = plant_of(self.context, name, self._y)
+            if self._split and path and path.gain * self._split.slope(name) * (kp or ki) < 0:
+                message = f"in the model, {name} moves {self._y} the wrong way; swap its stretch"
+                yield Problem(f"split.{name}", message, warning=True)

@@ -9,7 +9,7 @@ class PidLaw:
 
     def __init__(self, kp: float, ki: float, kd: float, filter: float, period: float) -> None:
         self.kp, self.ki, self.kd = kp, ki, kd
-        self._lag = filter * kd / kp if kp else 0.0
+        self._filter, self._lag = filter, filter * kd / kp if kp else 0.0
         self._period = period
         self.p = self.i = self.d = 0.0
         #: Of the last step: the error, the integral's update, the output as applied, and its cut.
@@ -39,13 +39,24 @@ class PidLaw:
         if (old.i - self.i) * old.cut > 0:
             self.i = old.i
 
+    def regain(self, kp: float, ki: float, kd: float) -> None:
+        """Take other gains, with which the last output would have been the same."""
+        if not self.cut:
+            self.i += (self.kp - kp) * self.error - (self.kd - kd) * self._slope
+        self.kp, self.ki, self.kd = kp, ki, kd
+        self._lag = self._filter * kd / kp if kp else 0.0
+
     def _owed(self) -> float:
         """What the integral has gained that was not yet in the last output."""
         return 0.0
 
-    def step(self, error: float, y: float) -> float:
-        self._slope = (self._lag * self._slope + y - self._y) / (self._lag + self._period)
-        self.error, self._y = error, y
+    def step(self, error: float, y: float, elapsed: float | None = None) -> float:
+        """`elapsed` is a slow sensor's time since its last reading; 0 while `y` merely holds."""
+        if elapsed != 0:
+            elapsed = elapsed or self._period
+            self._slope = (self._lag * self._slope + y - self._y) / (self._lag + elapsed)
+            self._y = y
+        self.error = error
         self.added = self.ki * error * self._period
         self.p, self.i, self.d = self.kp * error, self.i + self.added, -self.kd * self._slope
         self.output = self.p + self.i + self.d
@@ -80,7 +91,7 @@ class ForwardPi(PidLaw):
     def _owed(self) -> float:
         return 0.0 if self.cut else self.added
 
-    def step(self, error: float, y: float) -> float:
+    def step(self, error: float, y: float, elapsed: float | None = None) -> float:
         self.error, self._y, self.p = error, y, self.kp * error
         self.added, self.output = self.kp * self._period * error / self._ti, self.p + self.i
         return self.output

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rigd.control.base import Context, Controller, Section
+from rigd.control.cascade import outer_context
 from rigspec.declare import parse
 from rigspec.registry import Registry
 
@@ -19,6 +20,7 @@ CONTROLLERS: Registry[Controller] = Registry(
         "switching": "rigd.control.switching:Switching",
         "incremental-pi": "rigd.control.incremental_pi:IncrementalPi",
     },
+    newer={"on-off": "rigd.control.on_off:OnOff", "remote": "rigd.control.remote:Remote"},
 )
 
 
@@ -29,4 +31,5 @@ def read_section(data: Mapping[str, Any]) -> Section:
 
 def build(params: Section, context: Context) -> Controller:
     """Raises `Invalid` if the controller does not fit the rig or its model."""
-    return CONTROLLERS.find(params.type)(params, context)
+    kind = CONTROLLERS.find(params.type)
+    return kind(params, outer_context(params, context, kind.needs_limits, build))

@@ -191,10 +191,12 @@ class Switching(Controller):
         self._expected = self._level + self._model.y
         # The recursion needs a plain step, so the PID waits until it is over.
         waiting = recursive and self._record is not None
-        error = 0.0 if waiting else self._expected - y
+        elapsed = self.context.intervals.get(self._y)
+        # A held reading is not to be compared with a model that moves on.
+        error = 0.0 if waiting else self._pid.error if elapsed == 0 else self._expected - y
         if waiting != self._waiting:  # No derivative of the jump in its error.
             self._pid.start(self._pid.i + self._pid.kp * error, error, -error)
-        feedback, self._waiting = self._pid.step(error, -error), waiting
+        feedback, self._waiting = self._pid.step(error, -error, elapsed), waiting
         self._advance(self._plan(r - self._level))
         left, whole = r - self._level - self._z, r - self._level - self._origin
         arrived = abs(left) <= 1e-3 * abs(whole) + 1e-9 * (abs(r) + abs(self._level))

@@ -26,16 +26,24 @@ class ResetFeedback:
     goes into moving the plant: inertia = (lag - ti) / (gain ti).
     """
 
-    def __init__(self, kp: float, ki: float, period: float, plant: Transfer | None) -> None:
-        # Without P nothing stale can hide behind it, and without I there is nothing to follow.
-        self._enabled, self._kp, self._period = bool(kp and ki), kp, period
-        ti = kp / ki if self._enabled else math.inf
-        self._share = min(period / ti, 1.0)
-        self._inertia = _inertia(kp, ti, plant) if self._enabled else 0.0
-        self._patience = plant.time_scale if plant and not plant.integrators else ti
+    def __init__(
+        self, kp: float, ki: float, period: float, plant: Transfer | None, patient: bool = True
+    ) -> None:
+        """One that is not `patient` follows at once, as a loop must that has a rival."""
+        self._period, self._plant, self._patient = period, plant, patient
+        self.regain(kp, ki)
         self._steady = self._y = 0.0
         #: The time in saturation less the time out of it; negative at the lower limit.
         self._held = 0.0
+
+    def regain(self, kp: float, ki: float) -> None:
+        # Without P nothing stale can hide behind it, and without I there is nothing to follow.
+        self._enabled, self._kp, plant = bool(kp and ki), kp, self._plant
+        ti = kp / ki if self._enabled else math.inf
+        self._share = min(self._period / ti, 1.0)
+        self._inertia = _inertia(kp, ti, plant) if self._enabled else 0.0
+        patience = plant.time_scale if plant and not plant.integrators else ti
+        self._patience = patience if self._patient else self._period
 
     def start(self, output: float, y: float) -> None:
         self._steady, self._y, self._held = output, y, 0.0

@@ -1,7 +1,7 @@
 """The one way to an actuator."""
 
 import math
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 
 from rigd.files.rig import Rig
@@ -52,10 +52,12 @@ class Clamp:
         ends, count = sorted((self.applied[name], self._safe[name])), self._bounds[name].count
         return ends[0] - count / 2 <= value <= ends[1] + count / 2
 
-    def move(self, demand: Mapping[str, float]) -> tuple[dict[str, float], dict[str, float]]:
+    def move(
+        self, demand: Mapping[str, float], inhibited: Iterable[str] = ()
+    ) -> tuple[dict[str, float], dict[str, float]]:
         """The outputs, and by how much each demand was cut. An actuator without one holds.
 
-        Raises `ValueError` on a demand that is not finite.
+        One that is inhibited is safe at once. Raises `ValueError` on a demand that is not finite.
         """
         outputs, cut = self.applied.copy(), {}
         for name, wanted in demand.items():
@@ -81,6 +83,11 @@ class Clamp:
                 value = bounds.nearest(value)
                 value = low if value < low else high if value > high else value
             outputs[name] = value
+        for name in inhibited:
+            outputs[name] = self._safe[name]
+            self._between.pop(name, None)
+            if name in demand:
+                cut[name] = demand[name] - outputs[name]
         return outputs, cut
 
     def confirm(self, outputs: dict[str, float], failed: Container[str]) -> None:

@@ -146,7 +146,11 @@ class StartExperiment(Programmed):
     kind: Literal["step", "doublet", "prbs", "relay"] = param("The shape of the test.")
     amplitude: float = param("The change of output. For a relay, negative on a reverse plant.")
     duration: float = param("The time limit, after the baseline.", unit="s", gt=0, le=_WEEK)
-    actuator: str | None = param("Default: the selected controller's first.", None)
+    actuator: str | None = param(
+        "Default: the selected controller's first. With `SENSOR.setpoint` of a running cascade, "
+        "the inner loop stays closed.",
+        None,
+    )
     sensor: str | None = param("Default: the one that this actuator controls.", None)
     baseline: float = param("Hold the output for this long first.", 0.0, unit="s", ge=0, le=_WEEK)
     bit_time: float | None = param("For prbs. Default: duration / 63.", None, unit="s", ge=0.001)

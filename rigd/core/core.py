@@ -1,18 +1,19 @@
 """One sample: time, readings and commands go in; outputs, telemetry and events come out."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.channel import Bad, Reading
-from rigd.control.base import Controller, Job, Now, Start
-from rigd.core.clamp import Clamp
+from rigd.control.base import Controller, Job
+from rigd.core.automatic import Automatic
 from rigd.core.commands import Command, Rehearsed, Stop
 from rigd.core.guards import Finding, Guards
 from rigd.core.modes import ENERGISED, Mode
-from rigd.core.programs import Experiment, Profile
-from rigd.core.ramps import Ramps
+from rigd.core.outputs import Outputs
+from rigd.core.programs import Experiment
+from rigd.core.readings import Readings
 from rigd.core.saved import Saved
+from rigd.core.setpoints import Setpoints
 from rigd.core.supervisor import Supervisor
 from rigd.errors import Refused
 from rigd.files.rig import Rig
@@ -30,7 +31,7 @@ class Sample:
     t: float
     mode: Mode
     controller: str | None
-    #: The good readings, and the others.
+    #: The good readings, after all their stages; and the others.
     values: dict[str, float]
     bad: dict[str, Bad]
     setpoints: dict[str, float]
@@ -39,33 +40,33 @@ class Sample:
     terms: dict[str, float]
     #: One for each command.
     outcomes: Sequence[Outcome]
+    #: Of each sensor with stages: its new reading before them, if it has one.
+    raw: dict[str, float]
+    contacts: dict[str, bool]
+    #: For the devices: `outputs`, with each relay at one of its limits.
+    writes: dict[str, float]
 
 
 class Core:
-    """Call `step`, write its outputs, then call `written`. No input makes either raise.
+    """Call `step`, write its `writes`, then call `written`. No input makes either raise.
 
     `saved` is what `saved()` gave in an earlier run, with `mode` the mode to start in.
     """
 
     def __init__(self, rig: Rig, saved: Saved) -> None:
         self.rig = rig
-        self._guards, self._clamp = Guards(rig), Clamp(rig)
-        self._supervisor = Supervisor(rig, saved, self._guards, self._clamp)
+        self._readings, self._outputs = Readings(rig), Outputs(rig)
+        self._guards, self._clamp = Guards(rig, self._readings), self._outputs.clamp
+        self._supervisor = Supervisor(rig, saved, self._guards, self._outputs)
         self._settings = self._supervisor.settings
+        self._setpoints = Setpoints(rig, self._settings.setpoints)
+        self._auto = Automatic(self._supervisor, self._readings, self._setpoints, self._outputs)
         self._period = rig.period
-        self._ramps = Ramps(rig)
-        self._working = self._settings.setpoints
         #: Cause -> message, for what is abnormal now.
         self.alarms: dict[str, str] = {}
         self._outside_alarms: dict[str, str] = {}
         self._tick = -1
-        self._recent: deque[tuple[float, dict[str, float]]] = deque(maxlen=6)
-        #: The controller that is in charge, by name, and the handover at which it took charge.
-        self._running: tuple[Controller, str | None, int] | None = None
-        self._undriven: dict[str, str] = {}
-        self._settled = False
         self._stepped: Controller | None = None
-        self._demand, self._outputs, self._cut = _NOTHING, self._clamp.applied, _NOTHING
 
     @property
     def mode(self) -> Mode:
@@ -118,7 +119,8 @@ class Core:
 
     def assume_settled(self, outputs: Mapping[str, float]) -> None:
         """For a simulation that starts in steady state, with these outputs applied."""
-        self._clamp.applied, self._settled = dict(outputs), True
+        self._outputs.assume_settled(outputs)
+        self._auto.settled = True
 
     def step(
         self,
@@ -131,9 +133,11 @@ class Core:
         """`tick` counts periods since the start, missed ones too. `faults` trip in any mode."""
         supervisor, guards = self._supervisor, self._guards
         t, supervisor.time = round(tick * self._period, 9), time
-        guards.observe(t, readings, tick - self._tick - 1, self._clamp.applied)
+        setpoints, felt = self._setpoints, self._outputs.felt
+        self._readings.take(t, readings, self._clamp.applied, setpoints.working)
+        guards.observe(t, tick - self._tick - 1, felt)
         self._tick = tick
-        self._recent.append((t, guards.values))
+        self._auto.recent.append((t, self._readings.smoothed))
         if faults:
             supervisor.trip(faults)
         if supervisor.starting is not Mode.OFF:
@@ -141,31 +145,38 @@ class Core:
         outcomes = [self._apply(command) for command in commands] if commands else ()
         if supervisor.mode in ENERGISED and (findings := guards.trips(supervisor.needed)):
             supervisor.trip(findings)
-        self._demand, self._cut, self._stepped, terms = _NOTHING, _NOTHING, None, _NOTHING
+        self._stepped, terms = None, _NOTHING
         try:
             if supervisor.program or self._settings.trial:
                 supervisor.keep_time()
             auto = supervisor.mode is Mode.AUTO
-            runaways = guards.runaways(self._working, self._clamp.applied, auto)
-            if runaways and supervisor.mode in ENERGISED:
-                supervisor.trip(runaways)
+            findings = guards.runaways(setpoints.working, felt, auto)
+            if auto and setpoints.failing and self._settings.controller:
+                findings += setpoints.trips(t, self._settings.controller)
+            if findings and supervisor.mode in ENERGISED:
+                supervisor.trip(findings)
             if supervisor.mode in ENERGISED:
                 terms = self._drive()
         except Exception as error:
             self._fail(error)
         if supervisor.mode is not Mode.AUTO:
-            self._working, self._undriven = self._settings.setpoints, {}
-        if self.alarms or self._undriven or not guards.calm:
+            self._auto.move_setpoints(self._settings.setpoints, ramps=False)
+            self._auto.undriven = {}
+        if self.alarms or self._auto.undriven or setpoints.failing or not guards.calm:
             self._update_alarms()
-        return self._sample(terms, outcomes)
+        return self._sample(terms, outcomes, tick)
 
-    def _sample(self, terms: dict[str, float], outcomes: Sequence[Outcome]) -> Sample:
-        guards, mode = self._guards, self._supervisor.mode
+    def _sample(
+        self, terms: dict[str, float], outcomes: Sequence[Outcome], tick: int | None = None
+    ) -> Sample:
+        readings, outputs, mode = self._readings, self._outputs, self._supervisor.mode
         if mode not in ENERGISED:
-            self._outputs, self._demand, self._stepped = self._clamp.safe(), _NOTHING, None
+            outputs.rest(tick)
+            self._stepped = None
         return Sample(
-            *(guards.t, mode, self._settings.selected, guards.values, guards.bad),
-            *(self._working, self._demand, self._outputs, terms, outcomes),
+            *(self._guards.t, mode, self._settings.selected, readings.smoothed, readings.bad),
+            *(self._setpoints.working, outputs.demand, outputs.values, terms, outcomes),
+            *(readings.raw, outputs.contacts, outputs.writes),
         )
 
     def stop(self, time: float | None = None) -> Sample:
@@ -204,93 +215,39 @@ class Core:
         self._supervisor.trip([(f"controller.{name}", message[:500])])
 
     def _drive(self) -> dict[str, float]:
-        supervisor, clamp, guards = self._supervisor, self._clamp, self._guards
-        terms = _NOTHING
+        supervisor, outputs, terms = self._supervisor, self._outputs, _NOTHING
+        auto, program = supervisor.mode is Mode.AUTO, supervisor.program
         if supervisor.blind:
-            demand = {n: u for n, u in supervisor.manual.items() if clamp.toward_safe(n, u)}
-        elif supervisor.mode is Mode.AUTO:
-            controller = self._in_charge()
-            demand = controller.step(Now(guards.values, self._working, clamp.applied))
-            for name in demand:
-                if name not in controller.drives:
-                    raise ValueError(f"it drives {name}, which is not its own")
-            self._stepped, terms = controller, controller.terms()
-        elif isinstance(supervisor.program, Experiment):
-            demand = supervisor.manual | {supervisor.program.actuator: supervisor.program.output}
+            demand = {n: u for n, u in supervisor.manual.items() if self._clamp.toward_safe(n, u)}
+        elif auto:
+            self._stepped, demand = self._auto.step()
+            terms = self._stepped.terms()
+            if idle := outputs.idle(self._stepped.drives):
+                demand = idle | demand
         else:
             demand = supervisor.manual
-        self._outputs, self._cut = clamp.move(demand)
-        self._demand = demand
+            if isinstance(program, Experiment):
+                demand = demand | {program.actuator: program.output}
+            # What a controller has left behind is the operator's now, and holds.
+            demand = outputs.idle({*demand, *self._auto.drives}) | demand
+        opposed = self._auto.opposed if auto else ()
+        outputs.move(self._tick, demand, self._guards.interlocks.inhibited, opposed)
         return terms
-
-    def _in_charge(self) -> Controller:
-        """The selected controller, started if it is new to the job. It moves the set-points on."""
-        supervisor, settings, values = self._supervisor, self._settings, self._guards.values
-        controller = settings.controller
-        assert controller is not None
-        old, name, handover = self._running or (None, None, -1)
-        if old is controller and handover == supervisor.handovers:
-            self._move_setpoints()
-            return controller
-        entering = handover != supervisor.handovers
-        resumed = supervisor.take_resumed()
-        cold = entering and supervisor.came_from_off and not (self._settled or resumed)
-        begun = self._ramps.begin(self._working, values, controller, cold) if entering else {}
-        self._working = self._working | begun
-        earlier = self._working
-        self._move_setpoints()
-        # A new ramp's first step is part of the handover, or it would be a bump.
-        first = {} if cold else {n: self._working[n] for n in begun}
-        now = Now(values, earlier | first, self._clamp.applied | resumed)
-        if old is not None and not entering and name == settings.selected:
-            controller.inherit(old, now, Start(False, self._slopes()))
-        else:
-            controller.start(now, Start(cold, self._slopes()))
-        self._running, self._settled = (controller, settings.selected, supervisor.handovers), False
-        self._undriven = self._left_alone(controller)
-        return controller
-
-    def _slopes(self) -> dict[str, float]:
-        (then, before), values = self._recent[0], self._guards.values
-        elapsed = self._guards.t - then
-        return {n: (values[n] - y) / elapsed for n, y in before.items() if elapsed and n in values}
-
-    def _move_setpoints(self) -> None:
-        targets, program = self._settings.setpoints, self._supervisor.program
-        if isinstance(program, Profile):
-            targets = targets | program.setpoints
-        self._working = self._ramps.move(self._working, targets) if self._ramps.steps else targets
 
     def warnings(self, controller: str | None = None) -> list[str]:
         """What an operator should know if this controller, or the selected, is in charge."""
         law = self._settings.controllers.get(controller or self._settings.selected or "")
-        in_auto = self._supervisor.mode is Mode.AUTO
-        return list(self._left_alone(law).values()) if law and in_auto else []
-
-    def _left_alone(self, controller: Controller) -> dict[str, str]:
-        """Cause -> message, for each actuator that this controller would leave on and alone."""
-        found = {}
-        for name, value in self._clamp.applied.items():
-            if name not in controller.drives and value != self.rig.safe[name]:
-                held = f"{value:.4g} {self.rig.units[name]}".strip()
-                found[f"undriven.{name}"] = (
-                    f"nothing drives {name}, which holds at {held}; select a controller that "
-                    "drives it, or set it in manual"
-                )
-        return found
+        if law is None or self._supervisor.mode is not Mode.AUTO:
+            return []
+        return [message for _, message in self._outputs.left_alone(law.drives)]
 
     def written(self, failures: Mapping[str, str]) -> None:
         """Tell the core, and through it the controller, which writes were not confirmed."""
-        clamp, cut = self._clamp, self._cut
-        clamp.confirm(self._outputs, failures)
+        cut = self._outputs.confirm(failures)
         self._guards.written(failures)
         if self._stepped:
-            if failures:
-                cut = cut | {
-                    n: u - clamp.applied[n] for n, u in self._demand.items() if n in failures
-                }
             try:
-                self._stepped.applied(clamp.applied, cut)
+                self._stepped.applied(self._clamp.applied, cut)
             except Exception as error:
                 self._fail(error)
 
@@ -312,7 +269,8 @@ class Core:
         self._update_alarms()
 
     def _update_alarms(self) -> None:
-        old, now = self.alarms, self._guards.alarms() | self._undriven | self._outside_alarms
+        own = self._guards.alarms() | dict(self._setpoints.alarms()) | self._auto.undriven
+        old, now = self.alarms, own | self._outside_alarms
         if now.keys() == old.keys():
             return
         self.alarms = {cause: old.get(cause, message) for cause, message in now.items()}

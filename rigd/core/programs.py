@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
+from rigd.control.structure import steered
 from rigd.core.commands import Programmed, StartExperiment, StartProfile
 from rigd.core.guards import EPSILON
 from rigd.core.modes import Mode
@@ -146,12 +147,18 @@ class Experiment(Program):
         mode: Mode,
     ) -> None:
         self.actuator = command.actuator or (loops[0][1][0] if loops else next(iter(rig.actuators)))
-        if self.actuator not in rig.actuators:
+        #: The sensor whose set-point it moves, if it tests the outer loop of a cascade.
+        self.inner = steered(self.actuator)
+        if self.inner and self.actuator not in outputs:
+            message = f"{self.actuator} can be moved only while a cascade drives it, in auto"
+            raise Refused(Code.WRONG_MODE, message, {"key": "actuator"})
+        if self.actuator not in outputs:
             raise Refused(Code.UNKNOWN_NAME, unknown("actuator", self.actuator, rig.actuators))
         controlled = (sensor for sensor, actuators in loops if self.actuator in actuators)
         self._sensor = command.sensor or next(controlled, next(iter(rig.sensors)))
         super().__init__(rig, command, [self._sensor], t, values)
-        low, high = rig.actuators[self.actuator].limits
+        channel = rig.setpoints[self.inner] if self.inner else rig.actuators[self.actuator]
+        low, high = channel.limits or (-math.inf, math.inf)
         self.base = self.output = min(max(outputs[self.actuator], low), high)
         if not command.amplitude:
             raise Refused(Code.INVALID, "amplitude is 0", {"key": "amplitude"})

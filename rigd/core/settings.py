@@ -1,11 +1,12 @@
 """What an operator can change and undo: set-points, tunings and the selected controller."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from rigd.control.base import Controller, Job, Section
+from rigd.control.base import Controller, Job, Section, Values
 from rigd.control.registry import build, read_section
+from rigd.control.structure import alone
 from rigd.core.commands import Change, Select, SetSetpoint, Tune, refusal
 from rigd.core.saved import Saved
 from rigd.errors import Code, Refused
@@ -13,6 +14,7 @@ from rigd.files.rig import Rig
 from rigd.mqtt.messages import Change as Entry
 from rigd.mqtt.messages import Sections
 from rigspec.declare import Invalid, unknown
+from rigspec.evaluation import needed
 
 #: Some of `setpoints`, `params` and `controller`, as plain data.
 Patch = dict[str, Any]
@@ -22,9 +24,11 @@ _HISTORY = 20
 class Settings:
     """A change is first checked and built, which may be refused, and then made, which cannot."""
 
-    def __init__(self, rig: Rig, saved: Saved) -> None:
+    def __init__(self, rig: Rig, saved: Saved, intervals: Values | None = None) -> None:
         self._rig = rig
         self.jobs: list[Job] = []
+        live = {} if intervals is None else intervals
+        self._context = replace(rig.context, jobs=self.jobs, intervals=live)
         self.selected: str | None = saved.get("controller", rig.selected)
         self.setpoints: dict[str, float] = {**rig.context.setpoints, **saved.get("setpoints", {})}
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
@@ -36,11 +40,21 @@ class Settings:
         self.trial: tuple[Entry, float] | None = None
 
     def _build(self, name: str, sections: Mapping[str, Section]) -> Controller:
-        return build(sections[name], replace(self._rig.context, sections=sections, jobs=self.jobs))
+        return build(sections[name], replace(self._context, sections=sections))
 
     @property
     def controller(self) -> Controller | None:
         return self.controllers[self.selected] if self.selected else None
+
+    def needs(self, controller: Controller) -> list[str]:
+        """The sensors that it reads, and those that its set-points are worked out from."""
+        rig, found = self._rig, list(controller.reads)
+        setpoints = [f"{name}.setpoint" for name in found]
+        for setpoint in setpoints:
+            for name in needed(rig.formulas[setpoint]) if setpoint in rig.formulas else ():
+                names = found if name in rig.sensors else setpoints
+                names += [] if name in names else [name]
+        return found
 
     def _named(self, name: str | None) -> str:
         name = self.selected if name is None else name
@@ -50,6 +64,18 @@ class Settings:
         if name is None or name not in self.sections:
             raise Refused(Code.UNKNOWN_NAME, unknown("controller", name or "", self.sections))
         return name
+
+    def check_free(self, names: Iterable[str]) -> None:
+        """Refuse set-points that something else sets."""
+        for name in names:
+            if f"{name}.setpoint" in self._rig.formulas:
+                message = f"{name} follows its formula, which only the rig file can change"
+                raise Refused(Code.REWIRE, message, {"key": name})
+            if self.controller and name in self.controller.steers():
+                message = (
+                    f"{self.selected} drives the set-point {name}; select its inner loop first"
+                )
+                raise Refused(Code.WRONG_MODE, message, {"key": name})
 
     def check_setpoints(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():
@@ -63,6 +89,7 @@ class Settings:
     def patch_of(self, command: Change) -> Patch:
         """Raises `Refused`."""
         if isinstance(command, SetSetpoint):
+            self.check_free(command.values)
             return {"setpoints": command.values}
         if isinstance(command, Select):
             return {"controller": self._named(command.controller)}
@@ -90,6 +117,12 @@ class Settings:
         """Check a patch, and return the function that makes it. Raises `Refused`."""
         self.check_setpoints(patch.get("setpoints", {}))
         selected = self._named(patch["controller"]) if "controller" in patch else self.selected
+        if (
+            "controller" in patch
+            and selected
+            and (why := alone(selected, self.controllers[selected]))
+        ):
+            raise Refused(Code.INVALID, why)
         sections, built = self.sections.copy(), dict[str, Controller]()
         try:
             for name, table in patch.get("params", {}).items():

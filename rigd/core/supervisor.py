@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Unpack
 
+from rigd.control.structure import SUFFIX, steered
 from rigd.core import commands
-from rigd.core.clamp import Clamp
 from rigd.core.guards import EPSILON, Finding, Guards
 from rigd.core.modes import ENERGISED, TRANSITIONS, Mode
+from rigd.core.outputs import Outputs
 from rigd.core.programs import Experiment, Profile, Program
 from rigd.core.saved import Saved
 from rigd.core.settings import Patch, Settings
@@ -19,9 +20,9 @@ from rigspec.declare import unknown
 class Supervisor:
     """Every handler checks first and changes last, so that a refusal changes nothing."""
 
-    def __init__(self, rig: Rig, saved: Saved, guards: Guards, clamp: Clamp) -> None:
-        self._rig, self._guards, self._clamp = rig, guards, clamp
-        self.settings = Settings(rig, saved)
+    def __init__(self, rig: Rig, saved: Saved, guards: Guards, outputs: Outputs) -> None:
+        self._rig, self._guards, self._outputs, self._clamp = rig, guards, outputs, outputs.clamp
+        self.settings = Settings(rig, saved, guards.readings.intervals)
         self.trips = list(saved.get("trips", []))
         self.mode = Mode.TRIPPED if self.trips else Mode.OFF
         #: The mode to enter once the rig is ready.
@@ -43,7 +44,7 @@ class Supervisor:
 
     def _find_needed(self) -> None:
         controller = self.settings.controller
-        reads = controller.reads if controller else ()
+        reads = self.settings.needs(controller) if controller else ()
         band = self.program.band if self.program else ()
         #: Without these sensors the rig may not run.
         self.needed = {*self._guards.interlocks.needed, *reads, *band}
@@ -57,6 +58,12 @@ class Supervisor:
     def take_resumed(self) -> dict[str, float]:
         resumed, self._resumed = self._resumed, {}
         return resumed
+
+    def adopt(self, setpoints: Mapping[str, float]) -> None:
+        """A set-point that a cascade has stopped driving stays where it was left."""
+        if setpoints:
+            self.settings.setpoints = {**self.settings.setpoints, **setpoints}
+            self.revision += 1
 
     def outputs_to_resume(self) -> dict[str, float]:
         """All that are not safe: also those that nobody typed, and that merely hold."""
@@ -81,7 +88,7 @@ class Supervisor:
             self.starts += 1
             self._guards.energised()
         if old in ENERGISED and new not in ENERGISED:
-            self._clamp.forget()
+            self._outputs.forget()
         if new is Mode.AUTO:
             self.handovers += 1
             self.came_from_off = old is Mode.OFF
@@ -201,7 +208,8 @@ class Supervisor:
     def vet(self, command: commands.Change) -> Patch:
         """What the command would change. Raises `Refused`; whether it builds is not checked."""
         patch = self.settings.patch_of(command)
-        if "setpoints" in patch:
+        in_cascade = isinstance(self.program, Experiment) and self.program.inner
+        if "setpoints" in patch or (in_cascade and "controller" in patch):
             self._require_no_program()
         if trial := self.settings.trial:
             same_kind = ("setpoints" in patch) == ("setpoints" in trial[0]["before"])
@@ -213,7 +221,7 @@ class Supervisor:
         settings, patch = self.settings, self.vet(command)
         make = settings.prepare(patch)
         if "controller" in patch and self.mode in ENERGISED:
-            for name in settings.controllers[patch["controller"]].reads:
+            for name in settings.needs(settings.controllers[patch["controller"]]):
                 if name in self._guards.bad:
                     raise Refused(Code.UNSAFE, f"it needs sensor {name}, which is bad")
         if isinstance(command, commands.Rehearsed) and command.dry_run:
@@ -275,6 +283,7 @@ class Supervisor:
         if self.settings.trial and "setpoints" in self.settings.trial[0]["before"]:
             raise Refused(Code.BUSY, "a set-point is on trial; confirm or undo it first")
         for segment in command.segments:
+            self.settings.check_free(segment.to)
             self.settings.check_setpoints(segment.to)
         guards = self._guards
         self._begin(Profile(self._rig, command, guards.t, guards.values, self.settings.setpoints))
@@ -286,8 +295,12 @@ class Supervisor:
         guards, controller = self._guards, self.settings.controller
         loops = controller.loops() if controller else []
         outputs = self._clamp.applied
+        if controller and self.mode is Mode.AUTO and steered(command.actuator or ""):
+            outputs = {name + SUFFIX: r for name, r in controller.driven().items()}
+            loops = [(sensor, list(outputs)) for sensor in controller.measures]
         program = Experiment(self._rig, command, guards.t, guards.values, outputs, loops, self.mode)
-        self._go("manual")
+        if not program.inner:
+            self._go("manual")
         self._begin(program)
 
     def _begin(self, program: Program) -> None:
@@ -298,7 +311,9 @@ class Supervisor:
     def _drop_program(self, status: str, why: str) -> None:
         if program := self.program:
             self.program = None
-            if isinstance(program, Experiment):
+            if isinstance(program, Experiment) and program.inner:
+                self.handovers, self.came_from_off = self.handovers + 1, False
+            elif isinstance(program, Experiment):
                 self.manual = self.manual | {program.actuator: program.base}
             self._changed()
             message = f"{program.kind} {status}" + (f": {why}" if why else "")

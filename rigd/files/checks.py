@@ -6,7 +6,9 @@ from drivers import DRIVERS
 from rigd.control.base import Controller
 from rigd.control.expectation import expectation
 from rigd.control.registry import build
+from rigd.control.structure import alone, driven_setpoints
 from rigd.files.rig import Rig
+from rigd.files.stage_checks import check_stages
 from rigspec.declare import Invalid, Problem, unknown
 from simplant.lti import split_delay
 
@@ -15,6 +17,7 @@ def cross_check(rig: Rig, broken: set[str]) -> Iterator[Problem]:
     """`broken` has the keys of entries that could not be read, and are absent from `rig`."""
     yield from _names(rig, broken)
     yield from _registers(rig)
+    yield from check_stages(rig)
     if "period" not in broken:
         yield from _wiring(rig)
         yield from _controllers(rig, broken)
@@ -29,14 +32,18 @@ def _names(rig: Rig, broken: set[str]) -> Iterator[Problem]:
             yield Problem(kind, f"missing; add a [{kind}.NAME] section")
     for name in rig.actuators.keys() & sensors:
         yield Problem(f"actuators.{name}", "is also the name of a sensor; rename one")
-    for name in rig.setpoints:
+    driven = driven_setpoints(rig.data.get("controllers", {}).values())
+    for name, each in rig.setpoints.items():
         if name not in sensors:
             yield Problem(f"setpoints.{name}", unknown("sensor", name, sensors))
+        if each.value is None and each.formula is None and name not in driven:
+            message = "missing; add it (The set-point after a first start)"
+            yield Problem(f"setpoints.{name}.value", message)
     for name, interlock in rig.interlocks.items():
         setpoint = rig.setpoints.get(interlock.sensor)
         if interlock.sensor not in sensors:
             yield Problem(f"interlocks.{name}.sensor", unknown("sensor", interlock.sensor, sensors))
-        elif setpoint and interlock.violated_by(setpoint.value):
+        elif setpoint and setpoint.value is not None and interlock.violated_by(setpoint.value):
             message = f"is violated by the set-point itself, {setpoint.value:g}"
             yield Problem(f"interlocks.{name}", message, warning=True)
     controllers = list(rig.data.get("controllers", {}))
@@ -69,7 +76,7 @@ def _registers(rig: Rig) -> Iterator[Problem]:
     for name, interlock in rig.interlocks.items():
         for device in rig.devices.values():
             if point := device.sensors.get(interlock.sensor):
-                low, high = point.resolution().span
+                low, high = rig.wiring.reach(interlock.sensor, point.resolution().span)
                 if not (interlock.violated_by(low) or interlock.violated_by(high)):
                     message = f"can never act: its sensor's register holds only {low:g} to {high:g}"
                     yield Problem(f"interlocks.{name}", message)
@@ -109,7 +116,9 @@ def _controllers(rig: Rig, broken: set[str]) -> Iterator[Problem]:
             found.append(Problem(key, f"cannot be computed with these values ({error})"))
             broken = broken | {key}
         else:
-            found += _unguarded(rig, controller) if name == rig.selected else ()
+            if name == rig.selected:
+                found += _unguarded(rig, controller)
+                found += [Problem("controller", why)] if (why := alone(name, controller)) else []
     yield from (problem for problem in found if problem.needs not in broken)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,11 +14,14 @@ from rigd.control.registry import read_section
 from rigd.errors import FileError
 from rigd.files import shipped
 from rigd.files.checks import cross_check
+from rigd.files.formulas import of_sensors, read_formulas
 from rigd.files.rig import Rig, plant_section
 from rigd.files.sections import Actuator, Interlock, Mqtt, Record, Sensor, Setpoint, Top, Trips
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 from rigspec.declare import Invalid, Problem, parse, shown, unknown
+from rigspec.formula import Node
 from simplant.binding import bind
+from simplant.derived import with_formulas
 from simplant.model import Model
 from simplant.plant import split_section
 
@@ -163,7 +167,7 @@ class _Reader:
                             getattr(devices[owner], kind)[name] = point
         return devices
 
-    def _model(self) -> Model | None:
+    def _model(self, formulas: Mapping[str, Node]) -> Model | None:
         units = {
             name: unit if isinstance(unit := table.get("unit"), str) else ""
             for kind in ("sensors", "actuators")
@@ -180,10 +184,13 @@ class _Reader:
                     # The plant inherits the mistakes of the model; once is enough.
                     own = [p for p in error.problems if re.split(r"[.[]", p.key)[0] in plant]
                     raise Invalid(*(own if "model" in self.broken else error.problems)) from None
-        return model
+        return model and with_formulas(model, of_sensors(formulas), units)
 
     def read(self, source: str) -> Rig:
         top = self._top()
+        formulas, problems = read_formulas(self._data)
+        self.problems += problems
+        sensors = self._named("sensors", partial(parse, Sensor))
         return Rig(
             source=source,
             data=self._data,
@@ -191,12 +198,20 @@ class _Reader:
             mqtt=self._single("mqtt", partial(parse, Mqtt)),
             trips=self._single("trips", partial(parse, Trips)) or Trips(),
             record=self._single("record", partial(parse, Record)) or Record(),
-            devices=self._devices(top.period),
-            sensors=self._named("sensors", partial(parse, Sensor)),
+            devices={n: _paced(d, sensors) for n, d in self._devices(top.period).items()},
+            sensors=sensors,
             actuators=self._named("actuators", partial(parse, Actuator)),
             setpoints=self._named("setpoints", partial(parse, Setpoint)),
             interlocks=self._named("interlocks", partial(parse, Interlock)),
             controllers=self._named("controllers", read_section),
-            model=self._model(),
+            model=self._model(formulas),
             warnings=[],
+            formulas=formulas,
         )
+
+
+def _paced(device: Device, sensors: Mapping[str, Sensor]) -> Device:
+    """One with nothing but slow sensors is read at their pace, and may take that long."""
+    paces = [sensors[name].every or 0.0 if name in sensors else 0.0 for name in device.sensors]
+    slowest = 0.0 if device.actuators else min(paces, default=0.0)
+    return replace(device, period=max(slowest, device.period))

@@ -1,5 +1,6 @@
 """A rig, as its file describes it."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,10 +10,17 @@ from typing import Any
 
 from drivers.channel import Resolution
 from drivers.protocol import Device
-from rigd.control.base import Context, Section
+from rigd.control.base import Context, Section, Steerable
+from rigd.control.structure import goals
 from rigd.errors import FileError
+from rigd.files.formulas import formula_names, of_sensors
 from rigd.files.sections import Actuator, Interlock, Mqtt, Record, Sensor, Setpoint, Top, Trips
+from rigd.signals.calibration import Curve, Table
+from rigd.signals.wiring import Calibrated, InUnit, Wiring
 from rigspec.declare import Problem
+from rigspec.formula import Node
+from rigspec.units import conversion
+from simplant.binding import overlay
 from simplant.model import Model
 from simplant.plant import Imperfections, Plant
 
@@ -36,6 +44,8 @@ class Rig:
     controllers: dict[str, Section]
     model: Model | None
     warnings: list[Problem]
+    #: By `SENSOR` or `SENSOR.setpoint`, each after those that it uses.
+    formulas: dict[str, Node]
 
     @property
     def name(self) -> str:
@@ -62,11 +72,78 @@ class Rig:
     @property
     def unwired(self) -> list[str]:
         groups = (("sensors", self.sensors), ("actuators", self.actuators))
-        return [f"{kind}.{n}" for kind, group in groups for n, c in group.items() if c.io is None]
+        keys = ((kind, n) for kind, group in groups for n, c in group.items() if c.io is None)
+        return [f"{kind}.{name}" for kind, name in keys if name not in self.formulas]
 
-    def resolution(self, actuator: str) -> Resolution:
+    @property
+    def formula_names(self) -> list[str]:
+        return formula_names(self.data)
+
+    @cached_property
+    def _sources(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name, node in self.formulas.items():
+            used = (each for n in node.names if n in self.sensors for each in self._from(n, found))
+            found[name] = list(dict.fromkeys(used))
+        return found
+
+    @staticmethod
+    def _from(sensor: str, sources: Mapping[str, list[str]]) -> list[str]:
+        return [sensor, *sources.get(sensor, ())]
+
+    def sources(self, sensor: str) -> list[Sensor]:
+        """It, and each sensor that its formula uses, however indirectly."""
+        return [self.sensors[name] for name in self._from(sensor, self._sources)]
+
+    def slow_inputs(self, sensor: str) -> list[str]:
+        return [name for name in self._sources.get(sensor, ()) if self.sensors[name].every]
+
+    @property
+    def slow_sensors(self) -> dict[str, float]:
+        return {name: sensor.every for name, sensor in self.sensors.items() if sensor.every}
+
+    def gap(self, sensor: str) -> float:
+        """The time between its new readings."""
+        return max(each.every or self.period for each in self.sources(sensor))
+
+    def stale_after(self, sensor: str) -> float:
+        """A formula is as patient as its most patient input."""
+        if (own := self.sensors[sensor].stale_after) is not None:
+            return own
+        inputs = self.formulas[sensor].names if sensor in self.formulas else ()
+        waits = [self.stale_after(name) for name in inputs if name in self.sensors]
+        return max(waits, default=3 * self.gap(sensor))
+
+    def register(self, actuator: str) -> Resolution:
+        """What its device can take."""
         points = (d.actuators[actuator] for d in self.devices.values() if actuator in d.actuators)
         return next((point.resolution() for point in points), Resolution())
+
+    def resolution(self, actuator: str) -> Resolution:
+        """The same in the actuator's own unit. A relay's duty can be anything."""
+        if self.actuators[actuator].relay:
+            return Resolution()
+        curve, register = self.wiring.actuators.get(actuator), self.register(actuator)
+        return Calibrated(curve, register) if curve else register
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        sensors, actuators = dict[str, Curve](), dict[str, Curve]()
+        for name, sensor in self.sensors.items():
+            if sensor.calibration:
+                points = (d.sensors[name] for d in self.devices.values() if name in d.sensors)
+                low, high = next((p.resolution().span for p in points), (0.0, math.inf))
+                sensors[name] = curve = sensor.calibration.curve((max(low, 0.0), high))
+                if sensor.calibration.gives_celsius:
+                    with contextlib.suppress(ValueError):  # The file is refused for that.
+                        sensors[name] = InUnit(curve, conversion(sensor.unit, "degC"))
+        for name, actuator in self.actuators.items():
+            low, high = actuator.limits
+            if actuator.calibration:
+                actuators[name] = actuator.calibration.curve((low, high))
+            elif actuator.relay and self.register(name).span == (0, 1) != (low, high):
+                actuators[name] = Table([[low, 0.0], [high, 1.0]])
+        return Wiring(sensors, actuators)
 
     @cached_property
     def safe(self) -> dict[str, float]:
@@ -84,12 +161,39 @@ class Rig:
         return Context(
             period=self.period,
             sensors=list(self.sensors),
-            setpoints={name: setpoint.value for name, setpoint in self.setpoints.items()},
+            setpoints={name: setpoint.first for name, setpoint in self.setpoints.items()},
             limits={name: (a.limits[0], a.limits[1]) for name, a in self.actuators.items()},
             rates={name: a.rate or math.inf for name, a in self.actuators.items()},
             model=self.model,
             sections=self.controllers,
+            units=self.units,
+            steerable={
+                name: Steerable(s.bounds, s.ramp or math.inf)
+                for name, s in self.setpoints.items()
+                if not s.formula
+            },
+            goals=goals(self.controllers, [n for n, s in self.setpoints.items() if not s.formula]),
+            stage_lags=self._stage_lags(),
         )
+
+    def _stage_lags(self) -> dict[str, tuple[float, float]]:
+        lags = {
+            n: (a.relay.cycle / 2, 0.0)
+            for n, a in self.actuators.items()
+            if a.relay and a.relay.cycle
+        }
+        for name in self.sensors:
+            if whole := self.lateness(name, smoothed=True):
+                lags[name] = self.lateness(name), whole - self.lateness(name)
+        return lags
+
+    def lateness(self, sensor: str, smoothed: bool = False) -> float:
+        """How much its stages delay a reading, on average."""
+        own, gap = self.sensors[sensor], self.gap(sensor)
+        inputs = self.formulas[sensor].names if sensor in self.formulas else ()
+        before = [self.lateness(name, smoothed) for name in inputs if name in self.sensors]
+        held = own.every / 2 if own.every else 0.0
+        return max(before, default=held) + (own.median - 1) / 2 * gap + own.smooth * smoothed
 
     def plant(self, period: float | None = None) -> Plant:
         """A fresh simulated plant, cold. Raises `FileError` if the file describes none."""
@@ -97,11 +201,12 @@ class Rig:
         if not section:
             raise FileError(self.source, ["has no [model] or [plant] to simulate; add one"])
         try:
-            plant = Plant(section, self.units, self.safe, period or self.period)
+            formulas = of_sensors(self.formulas)
+            plant = Plant(section, self.units, self.safe, period or self.period, formulas)
         except (ValueError, ArithmeticError) as error:
             raise FileError(self.source, [f"plant: {error}"]) from error
         remedy = "bind it with `signals` in [model], or give its reading in [plant] as `fixed`"
-        if absent := [name for name in self.sensors if name not in plant.truth]:
+        if absent := [n for n in self.sensors if n not in plant.truth and n not in self.formulas]:
             lines = (f"sensors.{name}: is no signal of the model; {remedy}" for name in absent)
             raise FileError(self.source, lines)
         return plant
@@ -114,4 +219,4 @@ def plant_section(data: Mapping[str, Any]) -> dict[str, Any]:
         return dict(plant)
     if not model and plant.keys() <= Imperfections.model_fields.keys():
         return {}
-    return {**model, **plant}
+    return overlay(model, plant)

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, field_validator, model_validator
 
 from rigd.mqtt.broker import parse_broker_url
+from rigd.signals.calibration import Calibration, OutputCalibration
+from rigd.signals.relay import Relay
 from rigspec.declare import Declared, Range, param
 
 FORMAT = 1
@@ -81,9 +83,26 @@ class Mismatch(Declared):
 
 class Sensor(Declared):
     unit: str = param("The unit of its readings.", "", max_length=32)
+    calibration: Calibration | None = param("From what the device sends to its unit.", None)
     valid: Range | None = param("Outside this range a reading is bad.", None)
+    median: int = param("Take the median of this many readings, against spikes.", 1, ge=1, le=999)
+    smooth: float = param(
+        "A first-order lag, for controllers and not for interlocks.", 0.0, unit="s", ge=0, le=1e9
+    )
+    every: float | None = param(
+        "Read it this seldom, beside the loop. Its last value holds.", None, unit="s", gt=0, le=1e6
+    )
+    formula: str | None = param("Work it out from other channels, in place of `io`.", None)
+    agree_within: float | None = param(
+        "An input of a `vote` that is further off raises an alarm. Default: 5 % of the range.",
+        None,
+        gt=0,
+    )
     stale_after: float | None = param(
-        "Trip once it has been bad for this long. Default: three periods.", None, unit="s", ge=0
+        "Trip once it has been bad for this long. Default: three periods, or three of `every`.",
+        None,
+        unit="s",
+        ge=0,
     )
     stuck_after: float | None = param(
         "Trip once the reading has not changed at all for this long.", None, unit="s", gt=0
@@ -96,6 +115,11 @@ class Sensor(Declared):
         "What follows when no plant like the model explains the readings.", "alarm"
     )
     io: dict[str, Any] | None = param("Where it is wired.", None)
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether the core filters or holds its readings."""
+        return bool(self.median > 1 or self.smooth or self.every)
 
     @property
     def mismatch_setting(self) -> Mismatch | None:
@@ -115,7 +139,10 @@ class Actuator(Declared):
     unit: str = param("The unit of its output.", "", max_length=32)
     limits: Range = param("The lowest and highest output.")
     safe: float = param("The output when off or tripped; it may be outside the limits.")
+    active: float | None = param("The output in manual and auto while nothing drives it.", None)
     rate: float | None = param("The fastest change, in units per second.", None, gt=0)
+    relay: Relay | None = param("It is a contact, which switches between the limits.", None)
+    calibration: OutputCalibration | None = param("From its unit to what the device takes.", None)
     stale_after: float | None = param(
         "Trip once its writes have failed for this long. Default: three periods.",
         None,
@@ -133,9 +160,22 @@ class Actuator(Declared):
 
 
 class Setpoint(Declared):
-    value: float = param("The set-point after a first start.")
+    value: float | None = param(
+        "The set-point after a first start. Needed unless a formula or a cascade sets it.", None
+    )
+    formula: str | None = param("Work it out from other channels, in every sample.", None)
     limits: Range | None = param("A command outside them is refused.", None)
     ramp: float | None = param("The fastest change, in units per second.", None, gt=0)
+
+    @property
+    def first(self) -> float:
+        """Its value until something sets it."""
+        low, high = self.limits or (0.0, 0.0)
+        return (low + high) / 2 if self.value is None else self.value
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        return (self.limits[0], self.limits[1]) if self.limits else None
 
     def allows(self, value: float) -> bool:
         low, high = self.limits or (-1e100, 1e100)
@@ -143,7 +183,7 @@ class Setpoint(Declared):
 
     @model_validator(mode="after")
     def _inside(self) -> Self:
-        if not self.allows(self.value):
+        if self.value is not None and not self.allows(self.value):
             raise ValueError(f"value {self.value:g} is outside limits {self.limits}; move either")
         return self
 
@@ -153,7 +193,9 @@ class Interlock(Declared):
     above: float | None = param("Violated above this reading.", None)
     below: float | None = param("Violated below this reading.", None)
     duration: float = param("How long it must be violated.", 0.0, unit="s", ge=0, alias="for")
-    action: Literal["trip", "alarm"] = param("What follows.", "trip")
+    hysteresis: float = param("It ends only this far inside its threshold.", 0.0, ge=0)
+    action: Literal["trip", "alarm", "inhibit"] = param("What follows.", "trip")
+    actuators: list[str] = param("Those that `inhibit` holds at their safe values.", [])
 
     @model_validator(mode="after")
     def _has_threshold(self) -> Self:
@@ -161,11 +203,19 @@ class Interlock(Declared):
             raise ValueError("has no threshold; add `above` or `below`")
         if self.above is not None and self.below is not None and self.below >= self.above:
             raise ValueError(f"below {self.below:g} and above {self.above:g} leave no safe reading")
+        above, below = self.above, self.below
+        if above is not None and below is not None and 2 * self.hysteresis >= above - below:
+            raise ValueError(f"with hysteresis {self.hysteresis:g} it could never end; lower it")
+        if self.action == "inhibit" and not self.actuators:
+            raise ValueError('inhibits nothing; add actuators = ["NAME"]')
+        if self.action != "inhibit" and self.actuators:
+            raise ValueError(f'has `actuators` but its action is "{self.action}"; use "inhibit"')
         return self
 
-    def violated_by(self, value: float) -> bool:
+    def violated_by(self, value: float, margin: float = 0.0) -> bool:
         above, below = self.above, self.below
-        return (above is not None and value > above) or (below is not None and value < below)
+        high = above is not None and value > above - margin
+        return high or (below is not None and value < below + margin)
 
 
 class Overruns(Declared):

@@ -19,6 +19,10 @@ def scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(FOLDER.glob("scenarios/*.toml"))}
 
 
+def profiles() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(FOLDER.glob("profiles/*.toml"))}
+
+
 def _find(name: str | Path, kind: str, known: dict[str, Path]) -> Path:
     path = Path(name)
     if path.suffix or len(path.parts) != 1 or path.is_file():
@@ -34,3 +38,7 @@ def find_rig(name: str | Path) -> Path:
 
 def find_scenario(name: str | Path) -> Path:
     return _find(name, "shipped scenario", scenarios())
+
+
+def find_profile(name: str | Path) -> Path:
+    return _find(name, "shipped profile", profiles())

@@ -19,11 +19,21 @@ class Meta(TypedDict):
     simulated: Annotated[bool, "Whether no hardware is behind it."]
     model: Annotated[str | None, "The type of its `[model]`, or null."]
     deadman: Annotated[float | None, "Seconds within which `cmd/heartbeat` must come, or null."]
-    sensors: Annotated[Sections, "By name: `unit`, `valid`."]
-    actuators: Annotated[Sections, "By name: `unit`, `limits`, `safe`, `rate`."]
-    setpoints: Annotated[Sections, "By name: `unit`, `limits`, `ramp`."]
-    interlocks: Annotated[Sections, "By name: `sensor`, `above`, `below`, `for`, `action`."]
-    controllers: Annotated[Sections, "By name: `type`, `measure`, `drive`, and the JSON `schema`."]
+    sensors: Annotated[
+        Sections, "By name: `unit`, `valid`, and any `median`, `smooth`, `every`, `formula`."
+    ]
+    actuators: Annotated[
+        Sections, "By name: `unit`, `limits`, `safe`, `rate`, and any `relay`, `active`."
+    ]
+    setpoints: Annotated[Sections, "By name: `unit`, `limits`, `ramp`, and any `formula`."]
+    interlocks: Annotated[
+        Sections,
+        "By name: `sensor`, `above`, `below`, `for`, `action`, and any `hysteresis`, `actuators`.",
+    ]
+    controllers: Annotated[
+        Sections,
+        "By name: `type`, `measure`, `drive`, the JSON `schema`, and what it `steers`.",
+    ]
 
 
 class Alarm(TypedDict):
@@ -88,18 +98,25 @@ class Telemetry(TypedDict):
     t: Annotated[float, "Seconds since the start, on the sampling grid."]
     mode: Annotated[str, "As in `state`."]
     controller: Annotated[str | None, "The selected one."]
-    sensors: Annotated[Mapping[str, float | None], "The readings; null if bad."]
+    sensors: Annotated[Mapping[str, float | None], "The readings, filtered; null if bad."]
     quality: Annotated[
         dict[str, str], "By sensor: `good`, `missing`, `fault`, `not-finite` or `out-of-range`."
     ]
     setpoints: Annotated[Values, "As they act now, after ramps and profiles."]
-    outputs: Annotated[Values, "What was written."]
+    outputs: Annotated[Values, "What was written; of a relay, its duty."]
     demand: Annotated[Values, "The same, before the clamp."]
     terms: Annotated[Values, "The controller's inner signals."]
     late_ms: Annotated[float, "How late the sample began."]
     compute_ms: Annotated[float, "Time in the core."]
     io_ms: Annotated[float, "Time reading and writing."]
     missed: Annotated[int, "Samples skipped since the start."]
+    raw: NotRequired[
+        Annotated[
+            Mapping[str, float | None],
+            "Of sensors with `median`, `smooth` or `every`: this sample's new reading, or null.",
+        ]
+    ]
+    contacts: NotRequired[Annotated[dict[str, bool], "Of relays: whether each is on."]]
     progress: NotRequired[Annotated[float, "Of a profile or an experiment, from 0 to 1."]]
 
 

@@ -4,7 +4,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from rigd.files.rig import Rig
-from rigd.sim.metrics import ACTUATOR_FIGURES, CONTROL_FIGURES, SENSOR_FIGURES, STEP_FIGURES
+from rigd.sim.metrics import (
+    ACTUATOR_FIGURES,
+    CONTROL_FIGURES,
+    RELAY_FIGURES,
+    SENSOR_FIGURES,
+    STEP_FIGURES,
+)
 from rigspec.declare import Problem, shown, unknown
 
 
@@ -13,7 +19,8 @@ def check_expectations(rig: Rig, expect: Mapping[str, Any]) -> Iterator[Problem]
     shape: dict[str, Any] = {"trips": None, "refused": None}
     for name in rig.sensors:
         shape[name] = dict.fromkeys(SENSOR_FIGURES) | (control if name in rig.setpoints else {})
-    shape |= {name: dict.fromkeys(ACTUATOR_FIGURES) for name in rig.actuators}
+    for name, actuator in rig.actuators.items():
+        shape[name] = dict.fromkeys(ACTUATOR_FIGURES + (RELAY_FIGURES if actuator.relay else ()))
     return _check("", expect, shape)
 
 

@@ -10,11 +10,13 @@ SENSOR_FIGURES = ("min", "max", "final")
 CONTROL_FIGURES = ("iae", "ise", "load_iae", "overshoot", "settling_time")
 STEP_FIGURES = ("overshoot", "settling_time", "peak", "iae")
 ACTUATOR_FIGURES = ("min", "max", "final", "saturation_time", "travel")
+RELAY_FIGURES = ("switches", "on_time", "shortest_on", "shortest_off", "overlap")
 BAND = 0.02
 
 
 def extent(series: Series) -> dict[str, float]:
-    return {"min": float(series.min()), "max": float(series.max()), "final": float(series[-1])}
+    low, high = np.fmin.reduce(series), np.fmax.reduce(series)  # A formula may have gaps.
+    return {"min": float(low), "max": float(high), "final": float(series[-1])}
 
 
 def step_figures(y: Series, start: float, end: float, period: float) -> dict[str, Any]:
@@ -63,4 +65,23 @@ def actuator_figures(
     return extent(u) | {
         "saturation_time": round(int(at_limit.sum()) * period, 9),
         "travel": float(np.abs(np.diff(u)).sum()),
+    }
+
+
+def relay_figures(
+    on: NDArray[np.bool_], others: list[NDArray[np.bool_]], period: float
+) -> dict[str, float | None]:
+    """The shortest times are between two switches. `overlap` is time on with any other relay."""
+    edges = np.flatnonzero(np.diff(on)) + 1
+    lengths, was_on = np.diff(edges), on[edges[:-1]]
+
+    def seconds(samples: Any) -> float:
+        return round(int(samples) * period, 9)
+
+    return {
+        "switches": len(edges),
+        "on_time": seconds(on.sum()),
+        "shortest_on": seconds(lengths[was_on].min()) if was_on.any() else None,
+        "shortest_off": seconds(lengths[~was_on].min()) if (~was_on).any() else None,
+        "overlap": seconds((on & np.any(others, axis=0)).sum()),
     }

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigd.figures import figure, label, thinned
 from rigd.files.rig import Rig
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Columns = Mapping[str, NDArray[Any]]
 
@@ -34,6 +37,7 @@ def plot_runs(path: Path, rig: Rig, runs: Mapping[str, Columns], title: str) -> 
                 shown = legend if row is axes[0] else None
                 line = thinned(run["t"], run[name])
                 row.plot(*line, drawstyle=held, label=shown, zorder=2 - depth / 100)
+            _draw_stages(row, rig, name, first)
             if name in rig.setpoints:
                 wanted = thinned(first["t"], first[f"{name}.setpoint"])
                 row.plot(*wanted, "k--", linewidth=0.9, drawstyle="steps-post", label="set-point")
@@ -46,3 +50,15 @@ def plot_runs(path: Path, rig: Rig, runs: Mapping[str, Columns], title: str) -> 
             for index, (start, end) in enumerate(edges.reshape(-1, 2)):
                 shown = "tripped" if row is axes[0] and not index else None
                 row.axvspan(start, end, color="#D55E00", alpha=0.12, linewidth=0, label=shown)
+
+
+def _draw_stages(row: "Axes", rig: Rig, name: str, run: Columns) -> None:
+    """Behind the lines: the readings before their filters, and when a contact is on."""
+    if (raw := run.get(f"{name}.raw")) is not None:
+        new = np.isfinite(raw)
+        dots = thinned(run["t"][new], raw[new])
+        row.plot(*dots, ".", color="0.7", markersize=2, zorder=1, label="raw")
+    if (on := run.get(f"{name}.on")) is not None:
+        (low, high), (t, state) = rig.actuators[name].limits, thinned(run["t"], on)
+        top = low + (high - low) * state
+        row.fill_between(t, low, top, step="post", color="0.88", lw=0, zorder=0, label="contact")

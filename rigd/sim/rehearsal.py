@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from rigd.control.base import Controller
+from rigd.control.structure import alone, driven_setpoints
 from rigd.core.commands import SetSetpoint
 from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.errors import FileError
+from rigd.files.formulas import of_sensors
 from rigd.files.load import make_rig
 from rigd.files.rig import Rig
 from rigd.files.sections import Trips
@@ -26,6 +28,7 @@ from rigd.sim.run import run
 from rigd.sim.scenario import Event, Scenario
 from rigd.sim.verdict import Verdict, judge
 from rigspec.declare import Invalid
+from simplant.derived import voters
 from simplant.transfer import Transfer
 
 _MOST_SAMPLES = 3000
@@ -92,17 +95,28 @@ def _ideal(rig: Rig, readings: Mapping[str, float]) -> Rig:
     """The rig with its model for a plant, and without the watches that need real hardware."""
     model = rig.context.need_model()
     plant: dict[str, Any] = {"fixed": {}}
+    copies = voters(model, rig.formulas)
+    # A cycle is taken as its mean, and a set-point with a formula is stepped like any other.
+    cycling = [name for name, each in rig.actuators.items() if each.relay and each.relay.cycle]
+    tables = {
+        name: {key: value for key, value in table.items() if key != "relay" or name not in cycling}
+        for name, table in rig.data["actuators"].items()
+    }
     for name, sensor in rig.sensors.items():
         locks = [lock for lock in rig.interlocks.values() if lock.sensor == name]
         value = readings.get(name, rig.data.get("plant", {}).get("fixed", {}).get(name))
         usable = value is not None and not any(lock.violated_by(value) for lock in locks)
         if name in model.inputs and usable:
             plant[name] = value
-        elif name not in (*model.inputs, *model.outputs):
+        elif name not in (*model.inputs, *model.outputs, *rig.formulas, *copies):
             plant["fixed"][name] = sum(sensor.valid or [0.0]) / 2 if value is None else value
     return replace(
         rig,
-        data=rig.data | {"plant": plant},
+        data=rig.data | {"plant": plant, "actuators": tables},
+        actuators=rig.actuators
+        | {n: rig.actuators[n].model_copy(update={"relay": None}) for n in cycling},
+        formulas=of_sensors(rig.formulas),
+        setpoints={n: s.model_copy(update={"formula": None}) for n, s in rig.setpoints.items()},
         devices={},
         trips=Trips(),
         sensors={n: sensor.unwatched() for n, sensor in rig.sensors.items()},
@@ -116,10 +130,11 @@ class _Stage:
     ) -> None:
         self._rig, self._settings, self._name = _ideal(rig, readings), settings, controller
         self._law: Controller = settings.controllers[controller]
-        self._paths = {y: (us[0], rig.context.transfer(us[0], y)) for y, us in self._law.loops()}
-        self._slowest = max(
-            rig.context.transfer(u, y).time_scale for y, us in self._law.loops() for u in us
-        )
+        self._loops = [(y, us) for y, us in self._law.loops() if y in self._law.measures]
+        if why := alone(controller, self._law):
+            raise FileError("", [why])
+        self._paths = {y: (us[0], rig.context.transfer(us[0], y)) for y, us in self._loops}
+        self._slowest = max(rig.context.seen(u, y).time_scale for y, us in self._loops for u in us)
         self._start, self._outputs = self._starting_point()
         self._targets = dict(self._start)
         for sensor, (actuator, path) in self._paths.items():
@@ -142,8 +157,10 @@ class _Stage:
         ]
         v = model.tapped(middle)
         halfway = dict(zip(model.outputs, model.output(model.steady(v, {}), v), strict=True))
+        bounds = [y for y, _ in self._law.loops() if y not in self._law.measures]
         for setpoints in (self._settings.setpoints, context.setpoints, halfway):
             start = {name: setpoints.get(name, old) for name, old in context.setpoints.items()}
+            start |= {name: self._settings.setpoints[name] for name in bounds}
             if outputs := self._holds(start):
                 return start, outputs
         raise FileError("", ["the model has no steady state within the limits"])
@@ -191,11 +208,15 @@ class _Stage:
     def _attempt(self, horizon: float, period: float) -> tuple[Result, Verdict]:
         old, unlimited = self._rig, {"limits": None}
         sections = self._settings.sections.items()
+        freed = old.setpoints.keys() - driven_setpoints(each.table() for _, each in sections)
+        coarse = {"median": 1} if period > old.period else {}
         rig = replace(
             old,
             top=old.top.model_copy(update={"period": period}),
             controllers={name: section.at_period(old.period, period) for name, section in sections},
-            setpoints={name: s.model_copy(update=unlimited) for name, s in old.setpoints.items()},
+            setpoints=old.setpoints
+            | {n: old.setpoints[n].model_copy(update=unlimited) for n in freed},
+            sensors={name: s.model_copy(update=coarse) for name, s in old.sensors.items()},
         )
         measures = self._law.measures
         step = SetSetpoint(values={name: self._targets[name] for name in measures})
@@ -203,4 +224,4 @@ class _Stage:
         events = [Event(horizon / 50, [step]), Event(horizon / 2, plant={"load": load})]
         scenario = Scenario(horizon, settled=True, events=events, source="the rehearsal")
         result = run(rig, scenario, self._name, saved={"setpoints": self._start}, jobs=False)
-        return result, judge(result, self._law.loops())
+        return result, judge(result, self._loops, self._law.cycles)

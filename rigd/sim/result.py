@@ -25,6 +25,7 @@ class Result:
     #: The controller at the start.
     controller: str | None
     #: A row per sample: `t`, `mode`, `<sensor>`, `<sensor>.setpoint`, `<actuator>`.
+    #: A relay adds `<actuator>.on`, and a filtered or slow sensor `<sensor>.raw`.
     #: A bad reading is NaN. `pandas.DataFrame(result.columns)` takes it as it is.
     columns: dict[str, NDArray[Any]]
     #: What perfect sensors would have read. The metrics are taken on this.
@@ -66,6 +67,10 @@ class Result:
             found[name] = metrics.actuator_figures(
                 self.columns[name], energised, limits, rig.period
             )
+        contacts = {n: self.columns[f"{n}.on"] > 0 for n, a in rig.actuators.items() if a.relay}
+        for name, on in contacts.items():
+            others = [each for other, each in contacts.items() if other != name]
+            found[name] |= metrics.relay_figures(on, others, rig.period)
         return found
 
     @property

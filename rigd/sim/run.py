@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from rigd.control.base import Job
+from rigd.control.base import Controller, Job
+from rigd.control.structure import alone
 from rigd.core.commands import Command, JobResult
 from rigd.core.core import Core, Sample
 from rigd.core.modes import Mode
 from rigd.core.saved import Saved
 from rigd.errors import FileError, UsageError
+from rigd.files import columns
 from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
+from rigd.signals.cadence import Cadence
 from rigd.sim.result import Result
 from rigd.sim.scenario import Event, Scenario, load_scenario
 from rigd.sim.settle import settle
@@ -57,6 +60,8 @@ def run(
         controller=controller, mode="auto" if controller else "manual"
     )
     core, plant = Core(rig, start), scenario.make_plant(rig)
+    if controller and (why := alone(controller, core.controllers[controller])):
+        raise UsageError(why)
     if scenario.settled:
         core.assume_settled(settle(core, plant, scenario.source))
     log = _Log(core, plant, scenario, terms)
@@ -65,11 +70,13 @@ def run(
     for event in scenario.events:
         due.setdefault(min(event.tick(rig.period), last), []).append(event)
     commands: list[Command] = []
+    cadence = Cadence(rig.slow_sensors)
     for tick in range(last + 1):
         if tick in due:
             commands += [command for event in due[tick] for command in happen(event, plant)]
-        sample = core.step(tick, plant.read(), commands)
-        core.written(plant.write(sample.outputs))
+        readings = cadence.thin(tick * rig.period, plant.read()) if cadence.every else plant.read()
+        sample = core.step(tick, readings, commands)
+        core.written(plant.write(sample.writes))
         log.add(sample)
         if commands or core.has_events:
             log.note(tick, sample, commands)
@@ -104,6 +111,11 @@ def finish(job: Job) -> JobResult:
     return JobResult(ticket=job.ticket, value=value)
 
 
+def _is_goal(controller: Controller, name: str) -> bool:
+    """Not an inner loop's set-point, nor the bound of an override."""
+    return name in controller.measures or name not in dict(controller.loops())
+
+
 class _Log:
     def __init__(self, core: Core, plant: Plant, scenario: Scenario, terms: bool) -> None:
         self._core, self._plant = core, plant
@@ -113,9 +125,15 @@ class _Log:
         self._terms: list[dict[str, float]] | None = [] if terms else None
         self._events: list[dict[str, Any]] = []
         self._steps: list[tuple[int, str, float, float]] = []
+        self._staged = columns.staged(core.rig.data)
+        self._further = bool(columns.further(core.rig.data))
+        #: The plant knows all but some formulas. Their truth is what the core makes of them.
+        self._simulated = [name for name in self._sensors if name in plant.truth]
         self._targets = core.setpoints
         if not scenario.settled:
-            self._targets = {name: plant.truth[name] for name in self._targets}
+            law = core.controllers.get(core.selected or "")
+            wanted = (n for n in core.rig.context.steerable if law is None or _is_goal(law, n))
+            self._targets = self._targets | {n: plant.truth[n] for n in wanted if n in plant.truth}
 
     def add(self, sample: Sample) -> None:
         # The core gives each of its dicts in the order of the rig file.
@@ -128,8 +146,11 @@ class _Log:
             *values.values(),
             *sample.setpoints.values(),
             *sample.outputs.values(),
-            *map(self._plant.truth.__getitem__, self._sensors),
+            *map(self._plant.truth.__getitem__, self._simulated),
         ))  # fmt: skip
+        if self._further:
+            raw = (sample.raw.get(name, math.nan) for name in self._staged)
+            self._rows.extend((*sample.contacts.values(), *raw))
         if self._terms is not None:
             self._terms.append(sample.terms)
 
@@ -150,23 +171,19 @@ class _Log:
 
     def result(self, controller: str | None, marks: list[int]) -> Result:
         rig = self._core.rig
-        names = [
-            "t",
-            "mode",
-            *rig.sensors,
-            *(f"{n}.setpoint" for n in rig.setpoints),
-            *rig.actuators,
-        ]
-        table = np.frombuffer(self._rows).reshape(-1, len(names) + len(rig.sensors)).T
-        flat = dict(zip(names, table, strict=False))
+        further, stored = columns.further(rig.data), columns.stored(rig.data)
+        usual = ["t", "mode", *(name for name in stored if name not in further)]
+        table = np.frombuffer(self._rows).reshape(-1, 2 + len(stored) + len(self._simulated)).T
+        flat = dict(zip(usual, table, strict=False))
+        flat |= zip(further, table[len(table) - len(further) :], strict=True)
         flat["mode"] = np.array([mode.value for mode in Mode], object)[flat["mode"].astype(int)]
-        paired = (key for name in rig.sensors for key in (name, f"{name}.setpoint") if key in flat)
-        columns = {key: flat[key] for key in ("t", "mode", *paired, *rig.actuators)}
-        truth = dict(zip(rig.sensors, table[len(names) :], strict=True))
+        shown = {key: flat[key] for key in ("t", "mode", *columns.shown(rig.data))}
+        simulated = dict(zip(self._simulated, table[len(usual) :], strict=False))
+        truth = {name: simulated.get(name, flat[name]) for name in rig.sensors}
         rows = self._terms or []
         keys = dict.fromkeys(key for row in rows for key in row)
         terms = {key: np.array([row.get(key, math.nan) for row in rows]) for key in keys}
         marks = sorted({*marks, *(step[0] for step in self._steps)})
         return Result(
-            rig, controller, columns, truth, terms, self._events, self._steps, marks, self._expect
+            rig, controller, shown, truth, terms, self._events, self._steps, marks, self._expect
         )

@@ -11,11 +11,12 @@ from rigd.core.commands import COMMANDS, SHORTHAND, Command
 from rigd.core.settings import Settings
 from rigd.errors import Code, FileError, Refused
 from rigd.files import shipped
-from rigd.files.rig import Rig
+from rigd.files.rig import Rig, plant_section
 from rigd.files.sections import FORMAT, Format
 from rigd.sim.expect import check_expectations, merged
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 from rigspec.declare import Declared, Invalid, Problem, invalid, param, parse, unknown
+from simplant.binding import overlay
 from simplant.plant import Fault, Plant
 
 MOST_SAMPLES = 10_000_000
@@ -71,7 +72,12 @@ class Scenario:
         return merged(self.expect, self.expect_with.get(controller or "", {}))
 
     def make_plant(self, rig: Rig, period: float | None = None) -> Plant:
-        section = {**rig.data.get("plant", {}), **self.plant}
+        own = rig.data.get("plant", {})
+        section = (
+            own | self.plant
+            if "type" in self.plant
+            else overlay(plant_section(rig.data), self.plant)
+        )
         changed = replace(rig, data=rig.data | {"plant": section}) if self.plant else rig
         return changed.plant(period)
 
@@ -180,6 +186,10 @@ class _Reader:
         for name, fault in own.fault.items():
             if name not in self._rig.units:
                 problems.append(Problem("fault", unknown("channel", name, self._rig.units)))
+            elif name in self._rig.formulas:
+                problems.append(
+                    Problem(f"fault.{name}", "is a formula; give the fault to an input")
+                )
             elif name in self._rig.actuators and fault not in ("none", "stuck", "missing"):
                 message = 'an actuator can be "stuck", "missing" or "none"'
                 problems.append(Problem(f"fault.{name}", message))

@@ -1,36 +1,92 @@
 """Put a simulated plant in steady state on its set-points."""
 
+import math
 from collections.abc import Mapping
+from functools import partial
 
 from rigd.control.base import Controller, Now
+from rigd.control.structure import steered
 from rigd.core.core import Core
+from rigd.core.setpoints import Setpoints
 from rigd.errors import FileError
 from simplant.plant import Plant
 
+Limits = Mapping[str, tuple[float, float]]
+_MOST_ROUNDS = 60
+
 
 def settle(core: Core, plant: Plant, source: str) -> dict[str, float]:
-    """Returns the outputs that hold it there. Raises `FileError`."""
-    limits = core.rig.context.limits
-    wanted, controller = core.setpoints, core.controllers.get(core.selected or "")
-    own = {name: limits[name] for name in controller.drives} if controller else limits
-    measures = controller.measures if controller else wanted
-    outputs = plant.settle(wanted, limits if len(measures) < len(wanted) else own)
+    """Returns the outputs that hold it there. Raises `FileError`.
+
+    Set-points that follow formulas move with the plant, so it is settled until they stay.
+    """
+    rig, controller = core.rig, core.controllers.get(core.selected or "")
+    active = {name: a.active for name, a in rig.actuators.items() if a.active is not None}
+    active = {n: u for n, u in active.items() if not (controller and n in controller.drives)}
+    free = {name: limits for name, limits in rig.context.limits.items() if name not in active}
+    if active:
+        _hold(plant, active)
+    setpoints, outputs = Setpoints(rig, core.setpoints), None
+    for _ in range(_MOST_ROUNDS):
+        before, now = setpoints.working, outputs or rig.safe | active
+        setpoints.move(0.0, core.setpoints, plant.truth, now, ramps=False)
+        if outputs and all(math.isclose(r, before[n]) for n, r in setpoints.working.items()):
+            return outputs
+        outputs = _steady(controller, plant, setpoints.working, free)
+        if outputs is None and not setpoints.computed:
+            break
+        if outputs is None:  # The formulas' inputs may not be in place yet.
+            plain = {n: r for n, r in setpoints.working.items() if n not in setpoints.computed}
+            plant.settle(plain, free)
+    message = "settled: the plant cannot hold the set-points within its actuators' limits"
+    raise FileError(source, [f"{message}; change them, or start cold"])
+
+
+def _hold(plant: Plant, outputs: Mapping[str, float]) -> dict[str, float] | None:
+    return plant.settle({}, {name: (u, u) for name, u in outputs.items()})
+
+
+def _steady(
+    controller: Controller | None, plant: Plant, setpoints: Mapping[str, float], free: Limits
+) -> dict[str, float] | None:
+    """In override control, it is the state of the rival that would be chosen."""
+    if controller is None:
+        return plant.settle(setpoints, free)
+    if not (rivals := controller.rivals()):
+        return _on(controller, controller.measures, plant, setpoints, free)
+    sensors, drive, choose = rivals
+    others, asked = [name for name in controller.measures if name not in sensors], {}
+    for sensor in sensors:
+        if outputs := _on(controller, [*others, sensor], plant, setpoints, free):
+            asked[sensor] = plant.truth[inner] if (inner := steered(drive)) else outputs[drive]
+    winners = [sensor for sensor, value in asked.items() if value == choose(asked.values())]
+    return _on(controller, [*others, winners[0]], plant, setpoints, free) if winners else None
+
+
+def _on(
+    controller: Controller,
+    measures: list[str],
+    plant: Plant,
+    setpoints: Mapping[str, float],
+    free: Limits,
+) -> dict[str, float] | None:
+    """If it can, the actuators that it leaves alone meet the set-points that it leaves alone."""
+    context, looped = controller.context, dict(controller.loops())
+    idle = [
+        name for name in context.goals or setpoints if name not in looped and name not in measures
+    ]
+    wanted = {name: r for name, r in setpoints.items() if name in measures or name in idle}
+    own = {name: free[name] for name in controller.drives}
+    outputs = plant.settle(wanted, free if idle else own)
     outputs = outputs or plant.settle({name: wanted[name] for name in measures}, own)
-    if outputs is None:
-        message = "settled: the plant cannot hold the set-points within its actuators' limits"
-        raise FileError(source, [f"{message}; change them, or start cold"])
-    if controller and len(measures) == 1 == len(wanted) < len(own):
+    if outputs and len(measures) == 1 == len(wanted) < len(own):
         outputs = _allocated(controller, plant, Now(plant.truth, wanted, outputs)) or outputs
     return outputs
 
 
 def _allocated(controller: Controller, plant: Plant, now: Now) -> dict[str, float] | None:
     """Of the many steady states, put the plant in the one that the controller would come to."""
-    sensor = controller.measures[0]
-    wanted = now.setpoints[sensor]
-
-    def hold(outputs: Mapping[str, float]) -> dict[str, float] | None:
-        return plant.settle({}, {name: (u, u) for name, u in outputs.items()})
+    ((sensor, wanted),), hold = now.setpoints.items(), partial(_hold, plant)
 
     def above(effort: float) -> bool:
         hold(controller.allocate(effort, now) or {})

@@ -1,5 +1,6 @@
 """Judge a rehearsal: does the loop trip, run away, or oscillate without decay?"""
 
+import math
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -42,7 +43,8 @@ def _undamped(swings: list[tuple[int, float]], length: int) -> float:
     return max(last) if middle and last and max(last) >= _UNDAMPED * max(middle) else 0.0
 
 
-def judge(result: Result, loops: list[tuple[str, list[str]]]) -> Verdict:
+def judge(result: Result, loops: list[tuple[str, list[str]]], cycles: bool = False) -> Verdict:
+    """A loop that `cycles` by design, or that ends in a plain relay, may oscillate."""
     rig, (stepped, loaded) = result.rig, result.marks
     objections, figures, settled, rapid = [], {}, True, False
     for sensor, actuators in loops:
@@ -50,7 +52,8 @@ def judge(result: Result, loops: list[tuple[str, list[str]]]) -> Verdict:
         size, y = step["to"] - step["from"], result.truth[sensor]
         figures[sensor] = {key: step[key] for key in ("from", "to", "overshoot", "settling_time")}
         ranges = {u: rig.context.limits[u][1] - rig.context.limits[u][0] for u in actuators}
-        for name, scale in ({sensor: abs(size)} | ranges).items():
+        switched = cycles or any(rig.actuators[u].relay for u in actuators)
+        for name, scale in () if switched else ({sensor: abs(size)} | ranges).items():
             for phase in np.split(result.columns[name], [stepped, loaded])[1:]:
                 swings = _swings(phase, BAND * scale)
                 rapid |= any(b - a < _RAPID for (a, _), (b, _) in pairwise(swings))
@@ -63,7 +66,7 @@ def judge(result: Result, loops: list[tuple[str, list[str]]]) -> Verdict:
             reading = f"{y[loaded - 1]:.4g} {unit}".strip()
             away = f"{sensor} moves away from its set-point, to {reading}; check the gain's sign"
             objections.append(away)
-        elif not np.abs(late).max() < 5:
+        elif not np.abs(late).max() < (math.inf if switched else 5):
             objections.append(f"{sensor} diverges")
         settled &= step["settling_time"] is not None and bool(abs(error[-1]) < 2 * BAND)
     if result.trips:

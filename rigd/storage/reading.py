@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from rigd.core.saved import Saved
 from rigd.errors import FileError, UsageError
+from rigd.files import columns
 from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
 from rigd.mqtt.messages import Event
@@ -118,13 +119,12 @@ class Run:
         names = schema.number_names(self.data)
         numbers = np.frombuffer(b"".join([row.numbers for row in rows]), "<f8")
         flat = dict(zip(names, numbers.reshape(len(rows), len(names)).T, strict=True))
-        paired = (key for n in self.data["sensors"] for key in (n, f"{n}.setpoint") if key in flat)
         modes = {row.mode: row.mode for row in rows}
         return {
             "t": np.round(np.array([row.tick for row in rows]) * float(self.data["period"]), 9),
             "time": np.array([row.time for row in rows]),
             "mode": np.array([modes[row.mode] for row in rows], object),
-            **{key: flat[key] for key in (*paired, *self.data["actuators"])},
+            **{key: flat[key] for key in columns.shown(self.data)},
         }
 
     def tables(self, start: float | None, end: float | None) -> Iterator[dict[str, NDArray[Any]]]:

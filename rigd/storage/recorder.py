@@ -14,6 +14,7 @@ from rigd.core.commands import Command
 from rigd.core.core import Sample
 from rigd.core.guards import Finding
 from rigd.core.saved import Saved
+from rigd.files import columns
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Event
@@ -46,6 +47,7 @@ class Recording:
 
     def __init__(self, path: Path, rig: Rig, saved: Saved) -> None:
         self._path, self._sensors = path, list(rig.sensors)
+        self._staged = columns.staged(rig.data)
         self._pack = schema.layout(rig.data).pack
         head = time.time(), rigd.__version__, json.dumps(rig.data), json.dumps(saved)
         self._database = Database(path, rig.record, head)
@@ -86,7 +88,10 @@ class Recording:
             parts = {"bad": sample.bad, "commands": given, "faults": taken.faults}
             more = {"failures": taken.failures, "stopped": taken.stopped}
             extra = json.dumps({key: value for key, value in (parts | more).items() if value})
-        numbers = self._pack(*values.values(), *sample.setpoints.values(), *sample.outputs.values())
+        numbers = self._pack(
+            *(*values.values(), *sample.setpoints.values(), *sample.outputs.values()),
+            *(*sample.contacts.values(), *(sample.raw.get(n, math.nan) for n in self._staged)),
+        )
         return taken.seq, taken.tick, taken.time, sample.mode.value, numbers, extra
 
     def flush(self) -> None:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers.channel import Bad, Reading
+from drivers.channel import HELD, Bad, Reading
 from rigd.core.commands import COMMANDS, Command, JobResult, SetSetpoint
 from rigd.core.core import Core
 from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.errors import UsageError
+from rigd.files import columns
 from rigd.files.rig import Rig
 from rigd.files.sections import Trips
 from rigd.sim.result import Result
@@ -39,7 +40,8 @@ class Replayed(NamedTuple):
 def replay(run: Run, progress: Callable[[float], None] = lambda share: None) -> Replayed:
     """Outputs and mode must match bit for bit. After a gap the core's state is unknown."""
     rig, unpack, total = run.rig, schema.layout(run.data).unpack, run.summary()["samples"]
-    core, count = Core(rig, run.saved), 0
+    core, count, names = Core(rig, run.saved), 0, schema.number_names(run.data)
+    staged = columns.staged(run.data)
     for rows in run.chunks():
         for row in rows:
             t = run.t(row.tick)
@@ -50,8 +52,11 @@ def replay(run: Run, progress: Callable[[float], None] = lambda share: None) -> 
                     f"{why}. The {count} before it are identical; the rest cannot be checked"
                 )
                 return Replayed("gap", count, count, t, message)
-            numbers, extra = unpack(row.numbers), json.loads(row.extra) if row.extra else {}
-            readings: dict[str, Reading] = dict(zip(rig.sensors, numbers, strict=False))
+            numbers = dict(zip(names, unpack(row.numbers), strict=True))
+            extra = json.loads(row.extra) if row.extra else {}
+            readings: dict[str, Reading] = {name: numbers[name] for name in rig.sensors}
+            for name in staged:
+                readings[name] = HELD if math.isnan(raw := numbers[f"{name}.raw"]) else raw
             readings |= {name: Bad(*bad) for name, bad in extra.get("bad", {}).items()}
             commands = [parse(_KINDS[name], given) for name, given in extra.get("commands", ())]
             if extra.get("stopped"):
@@ -60,10 +65,9 @@ def replay(run: Run, progress: Callable[[float], None] = lambda share: None) -> 
             core.written(extra.get("failures", {}))
             core.take_events()
             core.take_jobs()  # Their results are in the record, as commands.
-            outputs = zip(rig.actuators, numbers[-len(rig.actuators) :], strict=True)
-            for name, recorded in (("mode", row.mode), *outputs):
-                now = sample.mode.value if name == "mode" else sample.outputs[name]
-                if now != recorded:
+            contacts = ((f"{name}.on", float(on)) for name, on in sample.contacts.items())
+            for name, now in (("mode", sample.mode.value), *sample.outputs.items(), *contacts):
+                if now != (recorded := numbers.get(name, row.mode)):
                     message = (
                         f"sample {count} at t = {t:g} s differs: {name} was {recorded!r} under "
                         f"rigd {run.version}, and is {now!r} now"
@@ -98,7 +102,11 @@ def what_if(
     name = controller or settings.selected or ""
     settings.prepare({"controller": name})()
     settings.prepare({"params": {name: settings.sections[name].changed(params)}})()
-    first, *events = _events(rig, recorded)
+    set_otherwise = [
+        *settings.controllers[name].steers(),
+        *(n for n, s in rig.setpoints.items() if s.formula),
+    ]
+    first, *events = _events(rig, recorded, set_otherwise)
     start = {
         n: v for c in first.commands if isinstance(c, SetSetpoint) for n, v in c.values.items()
     }
@@ -111,7 +119,10 @@ def what_if(
         trips=Trips(),
         sensors={n: s.unwatched() for n, s in rig.sensors.items()},
         # The record has the set-points after their ramps.
-        setpoints={n: s.model_copy(update=_FREE) for n, s in rig.setpoints.items()},
+        setpoints={
+            n: s if n in set_otherwise else s.model_copy(update=_FREE)
+            for n, s in rig.setpoints.items()
+        },
     )
     scenario = Scenario(
         float(recorded["t"][-1]), near, name, {**first.plant, "initial": initial}, events
@@ -123,9 +134,10 @@ def what_if(
 _FREE = {"ramp": None, "limits": None}
 
 
-def _events(rig: Rig, recorded: Mapping[str, Any]) -> Iterator[Event]:
+def _events(rig: Rig, recorded: Mapping[str, Any], skipped: list[str]) -> Iterator[Event]:
     """One at the start, and one at each change. A disturbance must change by 2 % to count."""
-    setpoints = {n: recorded[key] for n in rig.setpoints if (key := f"{n}.setpoint") in recorded}
+    followed = (name for name in rig.setpoints if name not in skipped)
+    setpoints = {n: recorded[key] for n in followed if (key := f"{n}.setpoint") in recorded}
     disturbances = {n: recorded[n] for n in rig.context.disturbances() if n in recorded}
     held: dict[str, float] = {}
     for index, t in enumerate(recorded["t"].tolist()):

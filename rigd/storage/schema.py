@@ -3,6 +3,8 @@
 import struct
 from collections.abc import Mapping
 
+from rigd.files import columns
+
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"rigd")
 
@@ -21,7 +23,8 @@ CREATE TABLE samples (
     tick INTEGER NOT NULL,  -- counts periods, so t = tick * period; a hole is an overrun
     time REAL NOT NULL,
     mode TEXT NOT NULL,
-    numbers BLOB NOT NULL,  -- little-endian doubles: sensors (NaN if bad), set-points, outputs
+    numbers BLOB NOT NULL,  -- little-endian doubles: sensors (NaN if bad), set-points, outputs,
+                            -- and any contacts and raw readings (NaN if none is new)
     extra TEXT,             -- JSON: bad, commands, faults, failures, stopped; NULL if none
     PRIMARY KEY (run, seq)
 ) WITHOUT ROWID;
@@ -41,8 +44,7 @@ COMMIT;
 
 def number_names(data: Mapping[str, Mapping[str, object]]) -> list[str]:
     """The columns in `numbers`, from the rig file's data."""
-    setpoints = (f"{name}.setpoint" for name in data.get("setpoints", {}))
-    return [*data["sensors"], *setpoints, *data["actuators"]]
+    return columns.stored(data)
 
 
 def layout(data: Mapping[str, Mapping[str, object]]) -> struct.Struct:

@@ -156,7 +156,7 @@ def _scales(result: Result, sensors: list[str], scenario: Scenario) -> dict[str,
     rig, scales = result.rig, {}
     for y in sensors:
         steps = [abs(end - start) for _, name, start, end in result.steps if name == y]
-        low, high = rig.setpoints[y].limits or (0.0, rig.setpoints[y].value)
+        low, high = rig.setpoints[y].limits or (0.0, rig.setpoints[y].first)
         scales[y] = max(steps, default=abs(high - low) / 10 or 1.0)
     if np.abs(_errors(result, scales)).max() < 1e-7:
         raise CannotTune(

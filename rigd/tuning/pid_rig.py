@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from rigd.control.multiloop import MultiloopParams
 from rigd.control.pid import PidParams
+from rigd.control.structure import overrides, steered
 from rigd.files.rig import Rig
 from rigd.tuning import CannotTune, rounded
 from rigd.tuning.coupled import Coupled
 from rigd.tuning.margins import GAIN_MARGIN
 from rigd.tuning.pid import PidTuning, check_path, tune_pid
 from rigd.tuning.pid_loop import Gains
+from rigd.tuning.pid_structure import PidLoop, rounds
 from rigd.tuning.proposal import (
     Proposal,
     Request,
@@ -20,16 +23,17 @@ from rigd.tuning.proposal import (
     changed,
     check_request,
     described,
+    drives_of,
     new_name,
     pairs,
-    path_of,
     paths_to,
     present,
     single_loop,
     wired,
+    with_controllers,
 )
 
-_TUNED = dict.fromkeys(("kc", "ti", "td", "kp", "ki", "kd", "weight"))
+_TUNED = dict.fromkeys(("kc", "ti", "td", "kp", "ki", "kd", "weight", "schedule"))
 _MOST_SENSITIVITY = 2.0
 #: Beyond this loop gain, 0.5 % of noise swings the output over its whole range.
 _NOISY = 200
@@ -43,21 +47,51 @@ def propose_pid(
     gain_margin: float = GAIN_MARGIN,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Proposal:
-    """Loops are closed one after the other, each tuned on the plant that the earlier ones leave."""
+    """Inner loops come first; then each outer loop and override, on what those leave it."""
     proposal = Proposal(_sections(rig, request))
     tables = {n: t for n, t in proposal.controllers.items() if t["type"] == "pid"}
+    groups = rounds(tables)
+    for done, names in enumerate(groups):
+
+        def tell(share: float, done: int = done) -> None:
+            progress((done + share) / len(groups))
+
+        if done:
+            tuned = (name for group in groups[:done] for name in group)
+            rig = with_controllers(rig, {name: proposal.controllers[name] for name in tuned})
+        aim = _Aim(method, closed_loop_time, gain_margin)
+        _tune_together(rig, {name: tables[name] for name in names}, aim, proposal, tell)
+    return proposal
+
+
+class _Aim(NamedTuple):
+    method: str
+    closed_loop_time: float | None
+    gain_margin: float
+
+
+def _tune_together(
+    rig: Rig,
+    tables: dict[str, Table],
+    aim: _Aim,
+    proposal: Proposal,
+    progress: Callable[[float], None],
+) -> None:
+    """Loops are closed one after the other, each tuned on the plant that the earlier ones leave."""
+    method, closed_loop_time, gain_margin = aim
     staying = _siblings(rig, tables)
     names = [*tables, *staying]
-    wiring = [single_loop(tables.get(name) or staying[name].table()) for name in names]
-    own = [path_of(rig, u, y) for y, u in wiring]
+    found_loops = [PidLoop(rig, tables.get(name) or staying[name].table()) for name in names]
+    wiring = [(loop.sensor, loop.actuator) for loop in found_loops]
+    own = [loop.path for loop in found_loops]
     for (y, u), path in zip(wiring, own, strict=True):
         with about(u, y):
             check_path(path)
     paths = {
         (i, j): cross
         for i, (y, _) in enumerate(wiring)
-        for j, (_, u) in enumerate(wiring)
-        if (cross := paths_to(rig, y).get(u))
+        for j, loop in enumerate(found_loops)
+        if (cross := loop.path_to(y))
     }
     plant = Coupled(paths, rig.period)
     loops = {names.index(name): _gains(params) for name, params in staying.items()}
@@ -95,7 +129,8 @@ def propose_pid(
         figures = {"closed_loop_time": tuning.closed_loop_time, **found.figures()}
         proposal.figures[names[i]] = figures | (dict.fromkeys(alone) if coupled else alone)
         proposal.judge(names[i], found, plant.robust(loops) if coupled else tuning.robust)
-    return proposal
+        if "schedule" in tables[names[i]]:
+            proposal.warnings.append(f"these gains replace the schedule of {names[i]}")
 
 
 def _sections(rig: Rig, request: Request) -> dict[str, Table]:
@@ -123,7 +158,7 @@ def _sections(rig: Rig, request: Request) -> dict[str, Table]:
 
 def _siblings(rig: Rig, tables: dict[str, Table]) -> dict[str, PidParams]:
     """The PIDs that run beside these in a multiloop, and keep their tuning."""
-    driven = {single_loop(table)[1] for table in tables.values()}
+    driven = {u for table in tables.values() for u in drives_of(table)}
     for section in rig.controllers.values():
         if isinstance(section, MultiloopParams) and tables.keys() <= set(section.loops):
             others = {name: rig.controllers[name] for name in section.loops if name not in tables}
@@ -132,7 +167,8 @@ def _siblings(rig: Rig, tables: dict[str, Table]) -> dict[str, PidParams]:
                 for name, params in others.items()
                 if isinstance(params, PidParams) and any(params.gains()[:2])
                 for y, u in [single_loop(params.table())]
-                if u not in driven and u in paths_to(rig, y)
+                if u not in driven and u in paths_to(rig, y) and not any(map(steered, driven))
+                if y not in overrides(rig.controllers[loop] for loop in section.loops)
             }
     return {}
 

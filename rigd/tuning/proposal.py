@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from rigd.control.base import listed
 from rigd.control.registry import build, read_section
+from rigd.control.structure import SUFFIX, driven_setpoints
 from rigd.errors import FileError, UsageError
 from rigd.files.edit import with_sections
 from rigd.files.load import make_rig
@@ -115,7 +116,7 @@ def check_request(rig: Rig, request: Request) -> None:
         raise FileError(rig.source, ["has nothing to control; add a [setpoints.NAME] section"])
     for kind, names, known in (
         ("sensor with a set-point", request.measure, rig.setpoints),
-        ("actuator", request.drive, rig.actuators),
+        ("actuator", request.drive, [*rig.actuators, *(n + SUFFIX for n in _inner(rig))]),
     ):
         for name in names:
             if name not in known:
@@ -194,8 +195,16 @@ def wired(rig: Rig, request: Request, kind: str, name: str) -> tuple[str, Table]
     return found or request.controller or new_name(rig, name), changed(table, request.keys)
 
 
+def drives_of(table: Table) -> list[str]:
+    return listed(table.get("drive") or list(table["split"]))
+
+
+def _inner(rig: Rig) -> set[str]:
+    return driven_setpoints(section.table() for section in rig.controllers.values())
+
+
 def single_loop(table: Table) -> tuple[str, str]:
-    sensors, actuators = listed(table["measure"]), listed(table["drive"])
+    sensors, actuators = listed(table["measure"]), drives_of(table)
     if len(sensors) > 1:
         raise UsageError(f"this tunes one loop; choose among {', '.join(sensors)} with --measure")
     return sensors[0], actuators[0]

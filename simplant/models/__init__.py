@@ -13,4 +13,5 @@ MODELS: Registry[Model] = Registry(
         "evaporator": "simplant.models.evaporator:Evaporator",
         "bilinear": "simplant.models.bilinear:Bilinear",
     },
+    newer={"equations": "simplant.models.equations:Equations"},
 )

@@ -12,6 +12,6 @@ def test_no_write_leaves_the_clamps(index):
 
 
 def test_the_soak_notices_a_clamp_that_leaks(monkeypatch):
-    monkeypatch.setattr(Clamp, "move", lambda self, demand: (self.applied | demand, {}))
+    monkeypatch.setattr(Clamp, "move", lambda self, demand, _: (self.applied | demand, {}))
     with pytest.raises(AssertionError):
         soak(rigs()[0], 2000, seed=0)

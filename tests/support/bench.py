@@ -17,7 +17,7 @@ class Bench:
         self.sample = self.core.step(
             self.tick, self.plant.read() | (readings or {}), commands, faults
         )
-        self.core.written(self.plant.write(self.sample.outputs))
+        self.core.written(self.plant.write(self.sample.writes))
         self.events += self.core.take_events()
         self.plant.advance()
         return self.sample

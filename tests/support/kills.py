@@ -36,7 +36,7 @@ def kill_at_random(lab, kills, chance):
                     "tune", {"id": sent, "controller": "pid", "params": params, "force": True}
                 )
             time.sleep(0.006)
-            if not deadline and spy.all("reply"):
+            if not deadline and sum(reply["ok"] for reply in spy.all("reply")) > 1:
                 deadline = time.monotonic() + chance.uniform(0.02, 0.25)
         daemon.end(signal.SIGKILL)
         wait_for(lambda: spy.last("status") == "offline")

@@ -1,9 +1,8 @@
 """All that can trip a rig or raise an alarm from what it reads: a file for each kind."""
 
-import math
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 
-from drivers.channel import Bad, Reading, missing
+from drivers.channel import Bad
 from rigd.control.base import Controller, Now
 from rigd.core.guards.finding import EPSILON, Finding
 from rigd.core.guards.interlocks import Interlocks
@@ -12,60 +11,51 @@ from rigd.core.guards.movement import Movement
 from rigd.core.guards.outages import Outages
 from rigd.core.guards.runaway import RunawayWatch, runaway_watches
 from rigd.core.guards.timing import Timing
+from rigd.core.guards.votes import votes
+from rigd.core.readings import Readings
 from rigd.files.rig import Rig
 
 __all__ = ["EPSILON", "Finding", "Guards"]
-
-_ABSENT = missing("no reading")
 
 
 class Guards:
     """`observe` each sample; then ask what is wrong."""
 
-    def __init__(self, rig: Rig) -> None:
-        self._rig = rig
-        self._valid = {n: tuple(s.valid or (-1e300, 1e300)) for n, s in rig.sensors.items()}
-        self._reads = Outages({n: s.stale_after for n, s in rig.sensors.items()}, rig.period)
+    def __init__(self, rig: Rig, readings: Readings) -> None:
+        self._rig, self.readings = rig, readings
+        self._reads = Outages({name: rig.stale_after(name) for name in rig.sensors}, rig.period)
         self._writes = Outages({n: a.stale_after for n, a in rig.actuators.items()}, rig.period)
         self.interlocks = Interlocks(rig)
         self._movement, self._timing = Movement(rig), Timing(rig.trips)
-        self._mismatches = mismatch_watches(rig)
+        self._mismatches, self._votes = mismatch_watches(rig), list(votes(rig))
         self._unexplained: list[Finding] = []
         self._runaways: list[RunawayWatch] = []
         self._loops: dict[str, list[str]] = {}
         self.t = 0.0
-        #: The good readings of this sample.
+        #: The good readings of this sample, before any `smooth`.
         self.values: dict[str, float] = {}
         self.bad: dict[str, Bad] = {}
+        #: The slow sensors that have no new reading.
+        self._held: Collection[str] = ()
 
-    def observe(
-        self, t: float, readings: Mapping[str, Reading], missed: int, applied: Mapping[str, float]
-    ) -> None:
-        """`applied` are the outputs that have held since the last sample."""
-        self.t = t
-        values, bad = {}, {}
-        for name, (low, high) in self._valid.items():
-            reading = readings.get(name, _ABSENT)
-            if isinstance(reading, Bad):
-                bad[name] = reading
-            elif low <= reading <= high:
-                values[name] = float(reading)
-            elif math.isfinite(reading):
-                detail = f"reads {reading:g}, outside its valid range of {low:g} to {high:g}"
-                bad[name] = Bad("out-of-range", detail)
-            else:
-                bad[name] = Bad("not-finite", f"reads {reading}")
-        self.values, self.bad = values, bad
+    def observe(self, t: float, missed: int, applied: Mapping[str, float]) -> None:
+        """Call once the readings are taken. `applied` have held since the last sample."""
+        readings = self.readings
+        self.t, self.values, self.bad = t, values, bad = t, readings.values, readings.bad
+        if readings.intervals:
+            self._held = {name for name, interval in readings.intervals.items() if not interval}
         if bad or self._reads.recent:
             self._reads.update(t, {name: reading.detail for name, reading in bad.items()})
         self.interlocks.observe(t, values)
         if self._movement.watched:
-            self._movement.observe(t, values)
+            self._movement.observe(t, values, self._held)
         if missed:
             self._timing.missed(t, missed)
+        for vote in self._votes:
+            vote.observe(readings.formula_values)
         self._unexplained = []
         for watch in self._mismatches:
-            if watch.observe(t, values, applied) and watch.trips and watch.finding:
+            if watch.observe(t, values, applied, self._held) and watch.trips and watch.finding:
                 self._unexplained.append(watch.finding)
 
     def written(self, failures: Mapping[str, str]) -> None:
@@ -97,11 +87,14 @@ class Guards:
         if not self._runaways:
             return []
         now = Now(self.values, setpoints, applied)
-        return [found for watch in self._runaways if (found := watch.check(self.t, now, auto))]
+        checked = (watch.check(self.t, now, auto, self._held) for watch in self._runaways)
+        return [found for found in checked if found]
 
     @property
     def calm(self) -> bool:
         if self._reads.recent or self._writes.recent or self.interlocks.violated:
+            return False
+        if self._votes and any(vote.finding for vote in self._votes):
             return False
         return not [watch for watch in self._mismatches if watch.finding]
 
@@ -111,6 +104,7 @@ class Guards:
             *(_actuator(*each) for each in self._writes.alarming().items()),
             *self.interlocks.alarms(),
             *(watch.finding for watch in self._mismatches if watch.finding),
+            *(vote.finding for vote in self._votes if vote.finding),
         ])  # fmt: skip
 
     def obstacles(self, needed: Container[str]) -> list[str]:

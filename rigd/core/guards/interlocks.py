@@ -9,10 +9,14 @@ from rigd.files.rig import Rig
 class Interlocks:
     def __init__(self, rig: Rig) -> None:
         self._rig, self._all = rig, list(rig.interlocks.items())
-        #: The sensors of those that trip.
-        self.needed = {i.sensor for i in rig.interlocks.values() if i.action == "trip"}
+        #: The sensors of those that trip or inhibit.
+        self.needed = {i.sensor for i in rig.interlocks.values() if i.action != "alarm"}
+        #: The actuators that must be safe now.
+        self.inhibited: list[str] = []
         #: By name: since when, and the message.
         self.violated: dict[str, tuple[float, str]] = {}
+        #: Those among them that have lasted their time.
+        self._acting: list[str] = []
         self._t = 0.0
 
     def observe(self, t: float, values: Mapping[str, float]) -> None:
@@ -24,15 +28,21 @@ class Interlocks:
             if interlock.violated_by(value):
                 since = self.violated[name][0] if name in self.violated else t
                 self.violated[name] = since, self._violation(name, value)
-            elif self.violated:
-                self.violated.pop(name, None)
+            elif name in self.violated and not (
+                name in self._acting and interlock.violated_by(value, interlock.hysteresis)
+            ):
+                del self.violated[name]
+        if self.violated or self._acting:
+            self._acting = [name for name in self.violated if self._lasted(name)]
+            self.inhibited = [a for n in self._acting for a in self._rig.interlocks[n].actuators]
 
     def _violation(self, name: str, value: float) -> str:
         interlock = self._rig.interlocks[name]
         high = interlock.above is not None and value > interlock.above
         limit = f"above {interlock.above:g}" if high else f"below {interlock.below:g}"
         reading = f"{value:.6g} {self._rig.sensors[interlock.sensor].unit}".strip()
-        return f"interlock {name}: {interlock.sensor} is {reading}, {limit}"
+        held = f"; {' and '.join(interlock.actuators)} held safe" if interlock.actuators else ""
+        return f"interlock {name}: {interlock.sensor} is {reading}, {limit}{held}"
 
     def _trips(self, name: str) -> bool:
         return self._rig.interlocks[name].action == "trip"

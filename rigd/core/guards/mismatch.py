@@ -12,9 +12,10 @@ true value of all of them lies:
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from rigd.control.expectation import Expectation, expectation, remainder
+from rigd.core.guards import allowances
 from rigd.core.guards.finding import Finding
 from rigd.core.guards.noise import Noise
 from rigd.files.rig import Rig
@@ -69,7 +70,7 @@ class MismatchWatch:
     def __init__(self, rig: Rig, sensor: str, setting: Mismatch, model: Expectation) -> None:
         self._rig, self._sensor, self._setting, self._model = rig, sensor, setting, model
         self.trips = setting.action == "trip"
-        self._load = setting.load / 100
+        self._load, self._late = setting.load / 100, allowances.lateness(rig, sensor)
         rests = [remainder(each.path, model.lag) for each in model.inputs]
         self._backwards = max(rest.backwards for rest in rests)
         least = max(rig.period, _UNMODELLED * model.lag)
@@ -77,9 +78,10 @@ class MismatchWatch:
         #: Whether the state has more to it than the reading, whose pace then holds for all of it.
         self._hidden = not model.linear and any(rest.time > least for rest in rests)
         slowest = max(max(each.path.time_scale for each in model.inputs), 10 * rig.period)
-        self._stays = 2 * slowest
+        self._stays = 2 * max(slowest, 5 * rig.gap(sensor))
         reach = model.reach * (slowest if model.integrates else 1.0)
-        self._slack = _SLACK * reach
+        self._slack = _SLACK * reach + allowances.ripple(rig, model)
+        self._louder = allowances.noise_factor(rig, sensor)
         self._grain = _GRAIN * model.reach
         self._grains = [self._grain / abs(each.path.gain) for each in model.inputs]
         self._noise, self._least_noise = Noise(0.03 * reach), setting.noise
@@ -95,7 +97,13 @@ class MismatchWatch:
         self.finding: Finding | None = None
         self._seen_at = 0.0
 
-    def observe(self, t: float, values: Mapping[str, float], applied: Mapping[str, float]) -> bool:
+    def observe(
+        self,
+        t: float,
+        values: Mapping[str, float],
+        applied: Mapping[str, float],
+        held: Container[str] = (),
+    ) -> bool:
         """`applied` has held since the last call. Returns whether no plant fits."""
         elapsed, self._t = t - self._t, t
         if self.finding and t - self._seen_at > self._stays:
@@ -104,13 +112,12 @@ class MismatchWatch:
             self._widen(self._model.read(values, applied), elapsed)
         except Exception:  # A disturbance is unknown, or the model fails at so wild an input.
             self._low, self._high = -math.inf, math.inf
-        if (y := values.get(self._sensor)) is None:
+        if (y := values.get(self._sensor)) is None or self._sensor in held:
             return False
         noise = self._noise
         noise.add(y)
-        margin = (
-            _DEVIATIONS * max(noise.deviation, self._least_noise) + noise.resolution + self._slack
-        )
+        deviation = max(self._louder * noise.deviation, self._least_noise)
+        margin = _DEVIATIONS * deviation + noise.resolution + self._slack
         if noise.known and not (self._low <= y + margin and y - margin <= self._high):
             self._outside += 1
             if self._outside < _IN_A_ROW:
@@ -156,7 +163,9 @@ class MismatchWatch:
         ranges = []
         for each, value, fade in zip(self._model.inputs, u, self._fades, strict=True):
             low, high = self._rig.context.limits.get(each.name, (value, value))
-            hold = self._setting.factor * each.path.delay + fade
+            hold = self._setting.factor * each.path.delay + fade + self._late
+            if each.name in self._rig.sensors:
+                hold += allowances.lateness(self._rig, each.name)
             ranges.append(_Range(hold, fade, self._rig.period, min(low, value), max(high, value)))
         return ranges
 
@@ -192,6 +201,14 @@ class MismatchWatch:
 def mismatch_watches(rig: Rig) -> list[MismatchWatch]:
     watches = []
     for name, sensor in rig.sensors.items():
+        # A difference of two plausible readings can be anything, and each has its own watch.
+        derived = (
+            name in rig.formulas
+            and rig.model
+            and {*rig.formulas[name].names} & {*rig.model.outputs}
+        )
+        if derived and "mismatch" not in sensor.model_fields_set:
+            continue
         setting = sensor.mismatch_setting
         if setting and (model := expectation(rig.context, name)) and model.bounded:
             watches.append(MismatchWatch(rig, name, setting, model))

@@ -1,6 +1,6 @@
 """Readings that move too fast (`max_rate`), or not at all (`stuck_after`)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 
 from rigd.core.guards.finding import EPSILON, Finding
 from rigd.files.rig import Rig
@@ -16,10 +16,10 @@ class Movement:
     def energised(self, t: float) -> None:
         self._changed_at = dict.fromkeys(self.watched, t)
 
-    def observe(self, t: float, values: Mapping[str, float]) -> None:
+    def observe(self, t: float, values: Mapping[str, float], held: Container[str]) -> None:
         self._jumps = []
         for name, sensor in self.watched.items():
-            if name not in values:
+            if name not in values or name in held:
                 continue
             value = values[name]
             then, before = self._last_good.get(name, (t, value))

@@ -6,7 +6,7 @@ says how far the reading must move, and how soon.
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from itertools import islice
 from operator import add
 from statistics import median
@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 
 from rigd.control.base import Now, clip
 from rigd.control.expectation import Expectation, expectation
+from rigd.core.guards import allowances
 from rigd.core.guards.finding import EPSILON, Finding
 from rigd.core.guards.noise import Noise
 from rigd.core.guards.runaway_rules import INTEGRATOR_RULES, RULES, WAIT, Evidence
@@ -30,7 +31,7 @@ _THIRD_DIFFERENCE = 0.6745 * math.sqrt(20)
 
 
 class RunawayWatch(Protocol):
-    def check(self, t: float, now: Now, auto: bool) -> Finding | None:
+    def check(self, t: float, now: Now, auto: bool, held: Container[str]) -> Finding | None:
         """Call in every sample and mode, with the outputs that have held since the last."""
 
 
@@ -69,7 +70,7 @@ class _ToldWatch:
         self._actuators = {name: _FullOutput(rig, name) for name in actuators}
         self._since: tuple[float, float] | None = None
 
-    def check(self, t: float, now: Now, auto: bool) -> Finding | None:
+    def check(self, t: float, now: Now, auto: bool, held: Container[str]) -> Finding | None:
         if (y := now.sensors.get(self._sensor)) is None:
             return None
         full = [name for name, ends in self._actuators.items() if ends.side(now.outputs[name])]
@@ -102,11 +103,15 @@ class _ModelWatch:
         self._rig, self._sensor, self._model = rig, sensor, model
         own = [(index, each) for index, each in enumerate(model.inputs) if each.name in actuators]
         self._own = [(index, each, _FullOutput(rig, each.name)) for index, each in own]
-        slowest = max(each.path.time_scale for _, each in own)
-        self._time_scale = within / WAIT if within else max(slowest, 9 * rig.period)
+        slowest = max(e.path.time_scale + allowances.unevenness(rig, e.name) for _, e in own)
+        slowest, gap = slowest + allowances.lateness(rig, sensor), rig.gap(sensor)
+        self._time_scale = within / WAIT if within else max(slowest, 9 * gap)
         length = min(model.lag or math.inf, self._time_scale) / _BLOCKS_PER_LAG
-        self._samples = max(round(max(length, self._time_scale / _MOST_PER_SCALE) / rig.period), 1)
+        self._samples = round(max(length, self._time_scale / _MOST_PER_SCALE, gap) / rig.period)
         self._seconds = self._samples * rig.period
+        #: How many times quieter a block's mean is than its readings seem.
+        self._quieter = math.sqrt(self._seconds / gap) / allowances.noise_factor(rig, sensor)
+        self._ripple = allowances.ripple(rig, model) / 4
         self._scale = max(round(self._time_scale / self._seconds), 1)
         self._reach = model.reach * (self._time_scale if model.integrates else 1.0)
         self._noise = Noise(0.03 * self._reach)
@@ -116,12 +121,13 @@ class _ModelWatch:
         #: By direction: for how many blocks an actuator has pushed that way at full output.
         self._full = {1.0: 0, -1.0: 0}
 
-    def check(self, t: float, now: Now, auto: bool) -> Finding | None:
+    def check(self, t: float, now: Now, auto: bool, held: Container[str]) -> Finding | None:
         try:
             values = [*self._model.read(now.sensors, now.outputs), now.sensors[self._sensor]]
         except KeyError:
             return None
-        self._noise.add(values[-1])
+        if self._sensor not in held:
+            self._noise.add(values[-1])
         if self._count:
             self._sums = list(map(add, self._sums, values))
         else:
@@ -153,10 +159,10 @@ class _ModelWatch:
         y = [block.reading for block in islice(reversed(self._blocks), 19)]
         bends = [abs(y[i] - 3 * y[i + 1] + 3 * y[i + 2] - y[i + 3]) for i in range(len(y) - 3)]
         deviation = max(
-            self._noise.deviation / math.sqrt(self._samples),
+            self._noise.deviation / self._quieter,
             median(bends or [0.0]) / _THIRD_DIFFERENCE,
         )
-        return max(_DEVIATIONS * deviation, self._noise.resolution, _EXACT * span)
+        return max(_DEVIATIONS * deviation, self._noise.resolution, _EXACT * span, self._ripple)
 
     def _judge(
         self, now: Now, u: list[float], toward: float, full: list[int], auto: bool
@@ -219,4 +225,5 @@ def _usual_wait(rig: Rig, sensor: str, actuators: list[str]) -> float | None:
     except ValueError:
         return None
     factor = 6 if any(path.integrators for path in paths) else 2
-    return max(factor * max(path.time_scale for path in paths), 20 * rig.period)
+    slowest = max(path.time_scale for path in paths) + allowances.lateness(rig, sensor)
+    return max(factor * slowest, 20 * rig.gap(sensor))

@@ -10,6 +10,7 @@ from drivers.protocol import Driver
 from rigd.daemon.realtime.deadline import Deadlines
 from rigd.daemon.realtime.until_safe import UntilSafe
 from rigd.files.rig import Rig
+from rigd.signals.wiring import Wiring
 
 T = TypeVar("T")
 #: Shares of the period. A sample whose read comes late still gets to write.
@@ -23,11 +24,14 @@ def read_time(rig: Rig) -> float:
 
 
 class GuardedDevice:
-    def __init__(self, driver: Driver, rig: Rig, deadlines: Deadlines) -> None:
+    def __init__(self, driver: Driver, rig: Rig, deadlines: Deadlines, wiring: Wiring) -> None:
         self.driver, self._deadlines = driver, deadlines
         self.name, self.actuators = driver.device.name, driver.device.actuators
         self._safe = {name: rig.safe[name] for name in self.actuators}
-        self._read_time = read_time(rig)
+        self._wiring = wiring
+        #: Whether it is read beside the loop. It may then take two of its own periods.
+        self.slow = driver.device.period > rig.period and not self.actuators
+        self._read_time = 2 * driver.device.period if self.slow else read_time(rig)
         self._write_time = min(_WRITE_SHARE * rig.period, LONGEST_CALL)
         #: Until the safe values are confirmed, and again from any other write on.
         self._may_be_on = True
@@ -46,7 +50,8 @@ class GuardedDevice:
             return dict.fromkeys(sensors, missing(next(iter(retrying.failures.values()))))
         try:
             call = self._read_in_turn(retrying) if retrying else self.driver.read()
-            return await self._deadlines.run(call, self._read_time)
+            readings = await self._deadlines.run(call, self._read_time)
+            return self._wiring.from_devices(readings) if self._wiring.sensors else readings
         except Exception as error:
             return dict.fromkeys(sensors, missing(self._why(error)))
 
@@ -59,7 +64,7 @@ class GuardedDevice:
             found = await self._deadlines.run(self.driver.probe(), LONGEST_CALL)
         except Exception as error:
             return dict.fromkeys(self.driver.device.sensors, missing(self._why(error)))
-        return {name: probed.reading for name, probed in found.items()}
+        return self._wiring.from_devices({name: each.reading for name, each in found.items()})
 
     async def write(
         self, outputs: Mapping[str, float], safe: bool, within: float | None = None
@@ -80,6 +85,7 @@ class GuardedDevice:
         self._may_be_on |= not safe
         try:
             values = outputs if len(own) == len(outputs) else {name: outputs[name] for name in own}
+            values = self._wiring.to_devices(values)
             failures = await self._deadlines.run(self.driver.write(values, safe), within)
         except Exception as error:
             failures = dict.fromkeys(own, self._why(error))

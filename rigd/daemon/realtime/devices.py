@@ -13,8 +13,11 @@ from drivers.simulated import SimulatedDriver
 from rigd.core.guards import Finding
 from rigd.daemon.realtime.deadline import Deadlines
 from rigd.daemon.realtime.device import GuardedDevice, read_time
+from rigd.daemon.realtime.slow import SlowReads, parts
 from rigd.errors import FileError
 from rigd.files.rig import Rig
+from rigd.signals.cadence import Cadence
+from rigd.signals.wiring import Wiring
 from rigspec.declare import Invalid
 
 T = TypeVar("T")
@@ -25,7 +28,16 @@ _UNCONFIRMED_AFTER = 0.5
 class Devices:
     def __init__(self, rig: Rig, drivers: Sequence[Driver]) -> None:
         self._deadlines, self._read_time = Deadlines(), read_time(rig)
-        self._all = [GuardedDevice(driver, rig, self._deadlines) for driver in drivers]
+        imagined = any(isinstance(driver, SimulatedDriver) for driver in drivers)
+        wiring = Wiring({}, {}) if imagined else rig.wiring
+        self._all = [GuardedDevice(driver, rig, self._deadlines, wiring) for driver in drivers]
+        self._in_loop = [device for device in self._all if not device.slow]
+        self._slow = [SlowReads(device) for device in self._all if device.slow]
+        paces = {n: d.device.period for d in drivers for n in d.device.sensors}
+        self._cadence = Cadence({n: e for n, e in rig.slow_sensors.items() if e > paces.get(n, 0)})
+        #: The rig's time at the last read.
+        self._t: float | None = None
+        self._period = rig.period
         self._writers = [device for device in self._all if device.actuators]
         self.simulated = all(driver.device.params.simulated for driver in drivers)
 
@@ -40,9 +52,8 @@ class Devices:
             lines = (f"{key}: has no `io`; add it, or run with --sim" for key in rig.unwired)
             raise FileError(rig.source, lines)
         try:
-            return cls(
-                rig, [DRIVERS.find(d.params.driver)(d, shared) for d in rig.devices.values()]
-            )
+            each = (part for device in rig.devices.values() for part in parts(rig, device))
+            return cls(rig, [DRIVERS.find(part.params.driver)(part, shared) for part in each])
         except Invalid as error:
             raise FileError(rig.source, error.problems) from None
 
@@ -51,11 +62,25 @@ class Devices:
 
     def expect(self, when: float) -> None:
         """Prepare for a sample at this time of the monotonic clock."""
+        for slow in self._slow:
+            slow.begin((self._t or 0.0) + self._period)
         self._deadlines.expect(when + self._read_time)
 
-    def read(self) -> Awaitable[dict[str, Reading]]:
+    def read(self, t: float = 0.0) -> Awaitable[dict[str, Reading]]:
         """A device without sensors is read too: it may have a watchdog's status to look at."""
+        if self._slow or self._cadence.every:
+            return self._read_with_slow(t)
         return _each(GuardedDevice.read, self._all)
+
+    async def _read_with_slow(self, t: float) -> dict[str, Reading]:
+        first, self._t, end = self._t is None, t, time.monotonic() + self._read_time / 2
+        readings = dict(await _each(GuardedDevice.read, self._in_loop))
+        for slow in self._slow if first else ():  # So that a quick one starts without an alarm.
+            slow.begin(t)
+            await slow.wait(end - time.monotonic())
+        for slow in self._slow:
+            readings |= slow.take()
+        return self._cadence.thin(t, readings)
 
     def probe(self) -> Awaitable[dict[str, Reading]]:
         """Like `read`, but patient, and sure to write nothing."""
@@ -87,7 +112,7 @@ class Devices:
             await asyncio.wait(tasks)
 
     async def feed(self) -> None:
-        await _each(_feed, self._all)
+        await _each(_feed, self._in_loop)
 
     def make_safe(self, patience: float, open_within: float = 0.0) -> Awaitable[dict[str, str]]:
         """Try until the safe values are confirmed, or the time is up. It can open devices first."""
@@ -95,6 +120,8 @@ class Devices:
 
     async def close(self, unconfirmed: Mapping[str, str] | None) -> None:
         """A device that has confirmed its safe values is released. With None, none is."""
+        for slow in self._slow:
+            slow.cancel()
         for device in self._writers:
             await device.stop_retrying()
         safe = [

@@ -76,7 +76,7 @@ class RigLoop:
         self.look_for_sleep()
         if self._halts:
             await self._between_samples()
-        readings = await self.devices.read()
+        readings = await self.devices.read(tick * self._period)
         read = clock()
         if self._ending:
             return
@@ -86,7 +86,7 @@ class RigLoop:
         self._results, self._faults = [], []
         sample = core.step(tick, readings, commands, faults, stamp)
         energised, stepped = sample.mode in ENERGISED, clock()
-        failures = await self.devices.write(sample.outputs, not energised)
+        failures = await self.devices.write(sample.writes, not energised)
         written = clock()
         core.written(failures)
         if energised and core.mode not in ENERGISED:

@@ -1,14 +1,16 @@
 """The payload of `meta`: all that a client needs to show and command a rig it has never seen."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import rigd
 from rigd.control.base import Controller, Section
 from rigd.files.rig import Rig
 from rigd.mqtt.messages import Meta
+from rigspec.declare import Declared
 
+_OF_INTERLOCKS = ("sensor", "above", "below", "duration", "action")
 _SCHEMAS: dict[type, dict[str, Any]] = {}
 
 
@@ -29,23 +31,35 @@ def describe(rig: Rig, controllers: Mapping[str, Controller], simulated: bool) -
         "simulated": simulated,
         "model": rig.data.get("model", {}).get("type"),
         "deadman": rig.trips.deadman,
-        "sensors": {n: s.model_dump(include={"unit", "valid"}) for n, s in rig.sensors.items()},
+        "sensors": {
+            name: _keys(sensor, ("unit", "valid"), ("median", "smooth", "every", "formula"))
+            for name, sensor in rig.sensors.items()
+        },
         "actuators": {
-            name: actuator.model_dump(include={"unit", "limits", "safe", "rate"})
+            name: _keys(actuator, ("unit", "limits", "safe", "rate"), ("relay", "active"))
             for name, actuator in rig.actuators.items()
         },
         "setpoints": {
-            name: {"unit": rig.units[name], "limits": setpoint.limits, "ramp": setpoint.ramp}
+            name: {"unit": rig.units[name], **_keys(setpoint, ("limits", "ramp"), ("formula",))}
             for name, setpoint in rig.setpoints.items()
         },
-        "interlocks": {n: lock.model_dump(by_alias=True) for n, lock in rig.interlocks.items()},
+        "interlocks": {
+            name: _keys(lock, _OF_INTERLOCKS, ("hysteresis", "actuators"))
+            for name, lock in rig.interlocks.items()
+        },
         "controllers": {
             name: {
                 "type": controller.params.type,
                 "measure": controller.measures,
                 "drive": controller.drives,
                 "schema": _schema(controller.params),
+                **({"steers": list(steers)} if (steers := controller.steers()) else {}),
             }
             for name, controller in controllers.items()
         },
     }
+
+
+def _keys(section: Declared, always: Sequence[str], if_given: Sequence[str]) -> dict[str, Any]:
+    given = (key for key in if_given if key in section.model_fields_set)
+    return section.model_dump(include={*always, *given}, by_alias=True)

@@ -11,6 +11,7 @@ from rigd.core.core import Core
 from rigd.core.modes import Mode
 from rigd.daemon.realtime.health import Health
 from rigd.daemon.remote.publisher import Publisher
+from rigd.files import columns
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Details, Event, Telemetry, Verdict
 from rigd.storage.recorder import Recording, Taken
@@ -33,6 +34,7 @@ class Reporter:
         self._log_drops = log_drops
         self._every = core.rig.mqtt.telemetry_every if core.rig.mqtt else 1
         self._good = dict.fromkeys(core.rig.sensors, "good")
+        self._staged = columns.staged(core.rig.data)
         self.log = structlog.get_logger().bind(rig=core.rig.name)
         self.health = Health()
         self._t = 0.0
@@ -95,6 +97,10 @@ class Reporter:
             "io_ms": round(io_ms, 3),
             "missed": health.missed,
         }
+        if self._staged:
+            message["raw"] = {name: sample.raw.get(name) for name in self._staged}
+        if sample.contacts:
+            message["contacts"] = sample.contacts
         if (progress := self._core.progress) is not None:
             message["progress"] = round(progress, 4)
         self._publisher.stream("telemetry", message)

@@ -1,0 +1,102 @@
+"""The selected controller in `auto`: how it takes over, and its step."""
+
+from collections import deque
+from collections.abc import Collection
+
+from rigd.control.base import Controller, Now, Start
+from rigd.core.outputs import Outputs
+from rigd.core.programs import Experiment, Profile
+from rigd.core.readings import Readings
+from rigd.core.setpoints import Setpoints
+from rigd.core.supervisor import Supervisor
+
+
+class Automatic:
+    def __init__(
+        self, supervisor: Supervisor, readings: Readings, setpoints: Setpoints, outputs: Outputs
+    ) -> None:
+        self._supervisor, self._settings = supervisor, supervisor.settings
+        self._readings, self._setpoints, self._outputs = readings, setpoints, outputs
+        #: The last times and readings. The caller appends each sample's.
+        self.recent: deque[tuple[float, dict[str, float]]] = deque(maxlen=6)
+        #: Whether the plant is known to be in steady state at the start.
+        self.settled = False
+        #: The controller that is in charge, by name, and the handover at which it took charge.
+        self._running: tuple[Controller, str | None, int] | None = None
+        self._starts = -1
+        #: Cause -> message, for each actuator that it leaves on and alone.
+        self.undriven: dict[str, str] = {}
+        self.opposed: Collection[tuple[str, str]] = ()
+        self._steers = False
+
+    @property
+    def drives(self) -> Collection[str]:
+        """The actuators of the controller that was last in charge, since the rig left `off`."""
+        running = self._running if self._starts == self._supervisor.starts else None
+        return running[0].drives if running else ()
+
+    def step(self) -> tuple[Controller, dict[str, float]]:
+        """The controller and its demand. Whatever it raises goes to the caller."""
+        controller, setpoints = self._in_charge(), self._setpoints
+        now = Now(self._readings.smoothed, setpoints.working, self._outputs.clamp.applied)
+        if self._steers:
+            test = self._supervisor.program
+            controller.force({test.actuator: test.output} if isinstance(test, Experiment) else {})
+        demand = controller.step(now)
+        for name in demand:
+            if name not in controller.drives:
+                raise ValueError(f"it drives {name}, which is not its own")
+        if self._steers:
+            setpoints.working = {**setpoints.working, **controller.driven()}
+        return controller, demand
+
+    def _in_charge(self) -> Controller:
+        """The selected controller, started if it is new to the job. It moves the set-points on."""
+        supervisor, settings, setpoints = self._supervisor, self._settings, self._setpoints
+        controller, values = settings.controller, self._readings.smoothed
+        assert controller is not None
+        old, name, handover = self._running or (None, None, -1)
+        if old is controller and handover == supervisor.handovers:
+            self._move_setpoints(controller)
+            return controller
+        entering = handover != supervisor.handovers
+        if old is not None and not entering:
+            left = (each for each in old.steers() if each not in controller.steers())
+            supervisor.adopt({each: setpoints.working[each] for each in left})
+        resumed = supervisor.take_resumed()
+        cold = entering and supervisor.came_from_off and not (self.settled or resumed)
+        begun = setpoints.begin(values, controller, cold) if entering else []
+        earlier, self._steers = setpoints.working, bool(controller.steers())
+        self._move_setpoints(controller)
+        # A new ramp's first step is part of the handover, or it would be a bump.
+        first = {} if cold else {n: setpoints.working[n] for n in begun}
+        computed = {n: setpoints.working[n] for n in setpoints.computed if entering}
+        now = Now(values, earlier | computed | first, self._outputs.clamp.applied | resumed)
+        if old is not None and not entering and name == settings.selected:
+            controller.inherit(old, now, Start(False, self._slopes()))
+        else:
+            controller.start(now, Start(cold, self._slopes()))
+        self._running, self.settled = (controller, settings.selected, supervisor.handovers), False
+        self._starts, self.opposed = supervisor.starts, controller.opposed()
+        self.undriven = dict(self._outputs.left_alone(controller.drives))
+        return controller
+
+    def _slopes(self) -> dict[str, float]:
+        (then, before), (t, values) = self.recent[0], self.recent[-1]
+        known = (name for name in before if t > then and name in values)
+        slow = self._readings.slopes()
+        return {name: slow.get(name, (values[name] - before[name]) / (t - then)) for name in known}
+
+    def _move_setpoints(self, controller: Controller) -> None:
+        targets, program = self._settings.setpoints, self._supervisor.program
+        if isinstance(program, Profile):
+            targets = targets | program.setpoints
+        if self._steers:
+            targets = targets | {
+                name: self._setpoints.working[name] for name in controller.steers()
+            }
+        self.move_setpoints(targets, ramps=True)
+
+    def move_setpoints(self, targets: dict[str, float], ramps: bool) -> None:
+        t, values = self.recent[-1]
+        self._setpoints.move(t, targets, values, self._outputs.clamp.applied, ramps)

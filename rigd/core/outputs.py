@@ -1,0 +1,108 @@
+"""An output's way: from a demand through the clamp, to the contacts of relays."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+from rigd.core.clamp import Clamp
+from rigd.core.guards import Finding
+from rigd.core.relays import Relays
+from rigd.files.rig import Rig
+
+_NOTHING: dict[str, float] = {}
+
+
+class Outputs:
+    """`move` or `rest` in each sample, and then `confirm`. Its dicts are never changed in place."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self.clamp = rig, Clamp(rig)
+        self._relays = Relays(rig) if any(a.relay for a in rig.actuators.values()) else None
+        self._active = {n: a.active for n, a in rig.actuators.items() if a.active is not None}
+        #: What an actuator held that nothing drives, until it is back there after an inhibit.
+        self._interrupted: dict[str, float] = {}
+        #: Of this sample: what was asked for, what the clamp made of it, and the difference.
+        self.demand, self.values, self._cut = _NOTHING, self.clamp.applied, _NOTHING
+
+    @property
+    def writes(self) -> dict[str, float]:
+        """For the devices: a relay is at one of its limits."""
+        return self._relays.to_write(self.values) if self._relays else self.values
+
+    @property
+    def contacts(self) -> dict[str, bool]:
+        return self._relays.states() if self._relays else {}
+
+    @property
+    def felt(self) -> dict[str, float]:
+        """What the plant has got since the last sample, a relay's cycle aside."""
+        return self._relays.felt(self.clamp.applied) if self._relays else self.clamp.applied
+
+    def assume_settled(self, outputs: Mapping[str, float]) -> None:
+        self.clamp.applied = dict(outputs)
+        if self._relays:
+            self._relays.assume_settled()
+
+    def forget(self) -> None:
+        """The rig has left a running mode."""
+        self.clamp.forget()
+        self._interrupted = {}
+        if self._relays:
+            self._relays.make_safe(None)
+
+    def rest(self, tick: int | None) -> None:
+        """The safe values. With no tick, it is between two samples."""
+        self.demand, self.values, self._cut = _NOTHING, self.clamp.safe(), _NOTHING
+        if self._relays:
+            self._relays.make_safe(tick)
+
+    def idle(self, taken: Collection[str]) -> dict[str, float]:
+        """The demands of the actuators that nothing drives. The others among them hold."""
+        if not (self._active or self._interrupted):
+            return _NOTHING
+        self._interrupted = {n: u for n, u in self._interrupted.items() if n not in taken}
+        return self._interrupted | {n: u for n, u in self._active.items() if n not in taken}
+
+    def move(
+        self,
+        tick: int,
+        demand: dict[str, float],
+        inhibited: Collection[str],
+        opposed: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        """Raises `ValueError` on a demand that is not finite."""
+        before = self.clamp.applied
+        self.values, self._cut = self.clamp.move(demand, inhibited)
+        self.demand = demand
+        if inhibited or self._interrupted:
+            held = {n: before[n] for n in inhibited if n not in demand}
+            self._interrupted = {
+                name: value
+                for name, value in (held | self._interrupted).items()
+                if value != self._rig.safe[name] and (name not in demand or name in self._cut)
+            }
+        if self._relays:
+            self._relays.step(tick, self.values, inhibited, opposed)
+
+    def confirm(self, failures: Mapping[str, str]) -> dict[str, float]:
+        """Returns by how much each demand was not met."""
+        clamp, cut = self.clamp, self._cut
+        clamp.confirm(self.values, failures)
+        if self._relays:
+            self._relays.written(failures)
+            held = self._relays.held_back(self.values)
+            cut = cut | {name: cut.get(name, 0.0) + more for name, more in held.items()}
+        if failures:
+            cut = cut | {n: u - clamp.applied[n] for n, u in self.demand.items() if n in failures}
+        return cut
+
+    def left_alone(self, drives: Collection[str]) -> Iterator[Finding]:
+        """Each actuator that a controller with these `drives` would leave on and alone."""
+        for name, value in (self.clamp.applied | self._interrupted).items():
+            if name not in drives and name not in self._active and value != self._rig.safe[name]:
+                held = f"{value:.4g} {self._rig.units[name]}".strip()
+                yield (
+                    f"undriven.{name}",
+                    (
+                        f"nothing drives {name}, which holds at {held}; select a controller that "
+                        "drives it, or set it in manual"
+                    ),
+                )

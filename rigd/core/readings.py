@@ -1,0 +1,155 @@
+"""A reading's way: valid, then median, to the guards; and then smooth, to the controller.
+
+Calibration has been done by then. A formula is worked out twice, so that no `smooth` among its
+inputs delays an interlock on it.
+"""
+
+import math
+from collections.abc import Mapping
+
+from drivers.channel import HELD, Bad, Reading, missing
+from rigd.files.rig import Rig
+from rigd.signals.filters import Median, Smooth
+from rigspec.evaluation import needed, strict
+
+_ABSENT = missing("no reading")
+Values = dict[str, float]
+
+
+class Readings:
+    """`take` each sample's readings. Its results are new dicts each time, in the file's order."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig, sensors = rig, rig.sensors
+        self._valid = {n: tuple(s.valid or (-1e300, 1e300)) for n, s in sensors.items()}
+        self._wired = {n: valid for n, valid in self._valid.items() if n not in rig.formulas}
+        self._staged = {name: _Stages(rig, name) for name, s in sensors.items() if s.has_stages}
+        self._places = {name: place for place, name in enumerate(rig.formula_names)}
+        self._formulas = {
+            name: (node, strict(node, self._places), rig.slow_inputs(name))
+            for name, node in rig.formulas.items()
+            if name in sensors
+        }
+        #: What the guards see, and what controllers and people see. Good readings only.
+        self.values: Values = {}
+        self.smoothed: Values = {}
+        self.bad: dict[str, Bad] = {}
+        #: Of each wired sensor with stages: this sample's new and good reading, before them.
+        self.raw: Values = {}
+        #: Of each slow sensor: the time since its previous reading; 0 while it merely holds.
+        #: It is changed in place, since controllers keep it.
+        self.intervals: Values = {}
+        #: For the formulas: every name's value, as the guards see it; NaN if bad.
+        self.formula_values: list[float] = []
+
+    def take(
+        self,
+        t: float,
+        readings: Mapping[str, Reading],
+        applied: Mapping[str, float],
+        setpoints: Mapping[str, float],
+    ) -> None:
+        values, bad = {}, {}
+        for name, (low, high) in self._wired.items():
+            reading = readings.get(name, _ABSENT)
+            if isinstance(reading, Bad):
+                bad[name] = reading
+            elif low <= reading <= high:
+                values[name] = float(reading)
+            else:
+                bad[name] = _invalid(reading, low, high)
+        self.values, self.smoothed, self.bad = values, values, bad
+        if self._staged or self._formulas:
+            self.smoothed = values.copy()
+            self.raw = {name: values[name] for name in self._staged if name in values}
+            for name in self._staged:
+                if name in self._wired:
+                    self._pass(t, name, bad.get(name) != HELD)
+            if self._formulas:
+                self._work_out(t, {**applied, **{f"{n}.setpoint": r for n, r in setpoints.items()}})
+            self.smoothed = {n: self.smoothed[n] for n in self._valid if n in self.values}
+
+    def _pass(self, t: float, name: str, new: bool) -> None:
+        stages, values, bad = self._staged[name], self.values, self.bad
+        if new:
+            stages.add(t, bad.get(name) or values[name], self.smoothed.get(name))
+        if stages.gap:
+            self.intervals[name] = stages.interval if new else 0.0
+        bad.pop(name, None)
+        if isinstance(found := stages.at(t), Bad):
+            bad[name] = found
+        else:
+            values[name], self.smoothed[name] = found
+
+    def _work_out(self, t: float, others: Values) -> None:
+        plain, smoothed = (
+            [known.get(name, math.nan) for name in self._places]
+            for known in (others | self.values, others | self.smoothed)
+        )
+        for name, (node, formula, slow) in self._formulas.items():
+            value, (low, high) = formula(plain), self._valid[name]
+            if math.isnan(value):
+                lost = [n for n in (*needed(node), *node.names) if n in self.bad]
+                detail = f"its input {lost[0]} is bad" if lost else "its formula has no value"
+                self.bad[name] = Bad(self.bad[lost[0]].quality if lost else "not-finite", detail)
+            elif not low <= value <= high:
+                self.bad[name] = _invalid(value, low, high)
+            else:
+                calm = value if smoothed == plain else formula(smoothed)
+                self.values[name], self.smoothed[name] = value, value if math.isnan(calm) else calm
+            if name in self._staged:
+                self._pass(t, name, True)
+            if slow:
+                self.intervals[name] = max(self.intervals.get(n, 0.0) for n in slow)
+            plain[self._places[name]] = self.values.get(name, math.nan)
+            smoothed[self._places[name]] = self.smoothed.get(name, math.nan)
+        self.formula_values = plain
+
+    def slopes(self) -> Values:
+        """Of the slow sensors: between their last two readings."""
+        return {name: stages.slope for name, stages in self._staged.items() if stages.gap}
+
+
+def _invalid(reading: float, low: float, high: float) -> Bad:
+    if not math.isfinite(reading):
+        return Bad("not-finite", f"reads {reading}")
+    return Bad("out-of-range", f"reads {reading:g}, outside its valid range of {low:g} to {high:g}")
+
+
+class _Stages:
+    """One sensor's filters, and what it holds between readings."""
+
+    def __init__(self, rig: Rig, name: str) -> None:
+        sensor = rig.sensors[name]
+        self.gap = sensor.every or 0.0
+        self._stale_after = rig.stale_after(name)
+        self._medians = [Median(sensor.median) for _ in range(2)] if sensor.median > 1 else []
+        self._smooth = Smooth(sensor.smooth) if sensor.smooth else None
+        self._held: Bad | tuple[float, float] = missing("no reading yet")
+        self._good: tuple[float, float] | None = None
+        self.interval = self.slope = 0.0
+
+    def add(self, t: float, reading: Reading, calm: float | None) -> None:
+        """`calm` is the same reading from smoothed inputs."""
+        if isinstance(reading, Bad):
+            self._held, self.interval = reading, 0.0
+            return
+        calm = reading if calm is None else calm
+        then, before = self._good or (t - self.gap, calm)
+        if self._medians:
+            if t - then > max(self._stale_after, 3 * self.gap):  # They say nothing of the present.
+                for median in self._medians:
+                    median.forget()
+            reading, calm = self._medians[0].add(reading), self._medians[1].add(calm)
+        if self._smooth:
+            calm = self._smooth.add(t, calm)
+        self.interval = t - then
+        self.slope = (calm - before) / self.interval if self.interval else 0.0
+        self._held, self._good = (reading, calm), (t, calm)
+
+    def at(self, t: float) -> Bad | tuple[float, float]:
+        """The reading for the guards and the one for the controller."""
+        age = t - self._good[0] if self._good else 0.0
+        if self.gap and age > 3 * self.gap and not isinstance(self._held, Bad):
+            self._held = missing(f"no new reading for {age:.3g} s")
+        return self._held

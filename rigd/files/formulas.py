@@ -1,0 +1,37 @@
+"""The formulas of a rig file's sensors and set-points."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rigspec.declare import Problem
+from rigspec.evaluation import cycle_in, folded, in_order
+from rigspec.formula import BadFormula, Node, parse_formula
+
+
+def formula_names(data: Mapping[str, Any]) -> list[str]:
+    """What a formula may name, from the rig file's data."""
+    setpoints = (f"{name}.setpoint" for name in data.get("setpoints", {}))
+    return [*data.get("sensors", {}), *data.get("actuators", {}), *setpoints]
+
+
+def read_formulas(data: Mapping[str, Any]) -> tuple[dict[str, Node], list[Problem]]:
+    """The sound ones, by `SENSOR` or `SENSOR.setpoint`, each after those that it uses."""
+    names, found, keys, problems = formula_names(data), {}, {}, []
+    for kind, suffix in (("sensors", ""), ("setpoints", ".setpoint")):
+        for name, table in data.get(kind, {}).items():
+            if isinstance(table, dict) and isinstance(text := table.get("formula"), str):
+                keys[name + suffix] = key = f"{kind}.{name}.formula"
+                try:
+                    found[name + suffix] = folded(parse_formula(text, names), {})
+                except BadFormula as error:
+                    problems.append(Problem(key, str(error)))
+    uses = {name: node.names for name, node in found.items()}
+    while cycle := cycle_in(uses):
+        message = f"depends on itself: {' uses '.join(cycle)}; break the circle"
+        problems.append(Problem(keys[cycle[0]], message))
+        del uses[cycle[0]]
+    return {name: found[name] for name in in_order(uses)}, problems
+
+
+def of_sensors(formulas: Mapping[str, Node]) -> dict[str, Node]:
+    return {name: node for name, node in formulas.items() if not name.endswith(".setpoint")}

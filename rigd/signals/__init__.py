@@ -1,0 +1,1 @@
+"""The stages of a reading and of an output. Each is pure, and declares its own keys."""

@@ -1,0 +1,97 @@
+"""When a relay's contact is on. All times are whole samples.
+
+With a cycle, it keeps an account of the on-time that it owes. A cycle has at most one pulse, which
+pays what is owed by the cycle's end. What rounding and the least times leave out stays in the
+account, so the mean is the duty.
+"""
+
+import math
+
+from rigspec.declare import Declared, param
+
+_DAY = 86400.0
+
+
+class Relay(Declared):
+    cycle: float | None = param(
+        "The time over which it is on for the output's share. Default: plain on and off.",
+        None,
+        unit="s",
+        gt=0,
+        le=_DAY,
+    )
+    min_on: float = param("The least time on; safe cuts it short.", 0.0, unit="s", ge=0, le=_DAY)
+    min_off: float = param(
+        "The least time off, also after a trip or a start.", 0.0, unit="s", ge=0, le=_DAY
+    )
+    excludes: list[str] = param("Other relays that are never on together with it.", [])
+    changeover: float = param(
+        "How long those must have been off before it goes on.", 0.0, unit="s", ge=0, le=_DAY
+    )
+
+    @property
+    def unevenness(self) -> float:
+        """For how long a full output it can be ahead of its duty, or behind."""
+        return self.cycle / 4 + max(self.min_on, self.min_off) if self.cycle else 0.0
+
+
+def samples(time: float, period: float) -> int:
+    """The fewest that last as long."""
+    return math.ceil(time / period - 1e-9)
+
+
+class Contact:
+    """`safe` is whether it is on in its safe state. It starts there, at tick 0."""
+
+    def __init__(self, relay: Relay, period: float, safe: bool) -> None:
+        self._cycle = max(round(relay.cycle / period), 1) if relay.cycle else 0
+        self._least = {True: samples(relay.min_on, period), False: samples(relay.min_off, period)}
+        self._most_owed = self._cycle + sum(self._least.values())
+        self.on = self._safe = safe
+        #: The tick from which its present state counts; None for the next that it sees.
+        self.since: float | None = 0
+        #: Whether it cannot follow for a reason that later cycles should not make up for.
+        self.held_back = False
+        self._rests = True
+        self._owed, self._owing, self._tick, self._pulsed = 0.0, 0.0, 0, -1
+
+    def make_safe(self, anew: bool) -> None:
+        """At once. With `anew`, its least time counts from now even if it was safe already."""
+        if anew or self.on != self._safe:
+            self.since = None
+        self.on, self._rests = self._safe, True
+        self._owed, self._owing, self._pulsed = 0.0, 0.0, -1
+
+    def assume_settled(self) -> None:
+        self.since, self._rests = -math.inf, False
+
+    def held_for(self, tick: int) -> float:
+        if self.since is None:
+            self.since = tick
+        return tick - self.since
+
+    def step(self, tick: int, duty: float, may_go_on: bool = True) -> bool:
+        """`duty` is from 0 to 1."""
+        owed = self._owed + self._owing * (tick - self._tick)
+        self._owed, self._tick = min(max(owed, -self._most_owed), self._most_owed), tick
+        free = self.held_for(tick) >= self._least[self.on]
+        self._rests &= not free
+        wanted = self._pulse(tick, duty) if self._cycle else duty >= 0.5
+        barred = wanted and not self.on and not may_go_on
+        if wanted != self.on and free and not barred:
+            self.on, self.since = wanted, tick
+        if self.on and self._cycle:
+            self._pulsed = tick // self._cycle
+        self.held_back = barred or (self._rests and duty != self.on)
+        self._owing = 0.0 if self.held_back else duty - self.on
+        return self.on
+
+    def _pulse(self, tick: int, duty: float) -> bool:
+        if not 0 < duty < 1:
+            return duty >= 1
+        left = self._cycle - tick % self._cycle
+        if self.on:
+            return self._owed + duty * left >= 0.5
+        least = max(self._least[True], 1)
+        due = self._owed + duty * max(left, least) >= least - 0.5
+        return due and self._pulsed != tick // self._cycle

@@ -1,0 +1,68 @@
+"""A PID in its place: behind filters and relays, with a split range, in a cascade."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from rigd.control.cascade import outer_context
+from rigd.control.registry import build, read_section
+from rigd.control.split import Split
+from rigd.control.structure import SUFFIX, steered
+from rigd.files.rig import Rig
+from rigd.tuning.proposal import Table, about, drives_of, single_loop
+from rigspec.declare import Invalid
+from rigspec.evaluation import in_order
+from simplant.transfer import Transfer
+
+_WIRING = ("type", "measure", "drive", "split")
+
+
+def rounds(tables: Mapping[str, Table]) -> list[list[str]]:
+    """The loops that act side by side on actuators; then each of the others, inner before outer."""
+    together, taken = [], set[str]()
+    for name, table in tables.items():
+        drives = drives_of(table)
+        if taken.isdisjoint(drives) and not any(map(steered, drives)):
+            together.append(name)
+        taken.update(drives)
+    inner = {
+        name: [n for n, t in tables.items() if single_loop(t)[0] + SUFFIX in drives_of(table)]
+        for name, table in tables.items()
+    }
+    others = [[name] for name in in_order(inner) if name not in together]
+    return [together, *others] if together else others
+
+
+class PidLoop:
+    """Of a split range, it stands for the actuator that makes the loop quickest."""
+
+    def __init__(self, rig: Rig, table: Table) -> None:
+        self.sensor, self.actuator = single_loop(table)
+        self._context, self._slopes, drives = rig.context, {self.actuator: 1.0}, drives_of(table)
+        with about(self.actuator, self.sensor):
+            if any(map(steered, drives)):
+                own = (s for n, s in rig.controllers.items() if rig.data["controllers"][n] == table)
+                wiring = {key: table[key] for key in _WIRING if key in table}
+                section = next(own, None) or read_section({**wiring, "kc": 1.0})
+                self._context = outer_context(section, rig.context, False, build)
+                if self._context.model is None:
+                    raise ValueError("it does not lead there through the inner loop's sensor")
+            if "split" in table:
+                split = Split(table["split"], self._context.limits)
+                self._slopes = {name: split.slope(name) for name in drives}
+            paths = {name: self._path(name, self.sensor) for name in self._slopes}
+        self.actuator = max(paths, key=lambda name: _speed(paths[name]))
+        self.path = paths[self.actuator]
+
+    def _path(self, actuator: str, sensor: str) -> Transfer:
+        path = self._context.seen(actuator, sensor)
+        return replace(path, gain=path.gain * self._slopes[actuator])
+
+    def path_to(self, sensor: str) -> Transfer | None:
+        try:
+            return self._path(self.actuator, sensor)
+        except Invalid:
+            return None
+
+
+def _speed(path: Transfer) -> float:
+    return abs(path.gain) / (1.0 if path.integrators else path.time_scale or 1.0)

@@ -1,0 +1,110 @@
+"""Where dx/dt = f(x) comes to rest, for equations that nobody has solved."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from simplant.integrate import Array, Slope, slopes
+
+_FAULTS = (ArithmeticError, ValueError)
+_CLOSE = 1e-11
+
+
+def free_directions(jacobian: Array, sizes: Array) -> int:
+    """In how many directions the state can move without changing any rate."""
+    scaled = jacobian * sizes
+    scaled = scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+    return int((np.linalg.svd(scaled, compute_uv=False) < 1e-8).sum())
+
+
+def rest(f: Slope, start: Sequence[float], floors: Sequence[float]) -> list[float]:
+    """The steady state near `start`, or else the one that it moves to.
+
+    If there is none, it is where the state has got to after a very long time.
+    """
+    x, small = np.array(start), np.array(floors)
+    with np.errstate(all="ignore"):
+        found = _newton(f, x, small)
+        if found is None:
+            x = _drift(f, x, small)
+            found = _newton(f, x, small)
+    return list((x if found is None else found).tolist())
+
+
+def _newton(f: Slope, x: Array, floors: Array) -> Array | None:
+    """It gives up as soon as a step is no shorter than the one before."""
+    last = math.inf
+    with contextlib.suppress(*_FAULTS):
+        for _ in range(30):
+            rate = np.array(f(x.tolist()))
+            if not rate.any():
+                return x
+            step = np.linalg.solve(slopes(f, x, rate, floors), -rate)
+            size = float(np.max(np.abs(step) / (np.abs(x + step) + np.abs(x) + floors)))
+            if size * size < _CLOSE / 1e3:
+                return np.asarray(x + step)
+            if not size < last:
+                break
+            x, last = x + step, size
+    return None
+
+
+def _drift(f: Slope, x: Array, floors: Array) -> Array:
+    """Implicit steps that grow for as long as the state changes little in each."""
+    eye, h = np.eye(len(x)), 0.0
+    with contextlib.suppress(*_FAULTS):
+        rate = np.array(f(x.tolist()))
+        for _ in range(150):
+            sizes, jacobian = np.abs(x) + 1e3 * floors, slopes(f, x, rate, floors)
+            h = h or 0.1 / float(np.max(np.abs(rate) / sizes))
+            growing = float(np.linalg.eigvals(jacobian).real.max())
+            h = min(h, 0.5 / growing) if growing > 0 else h
+            for _ in range(40):
+                with contextlib.suppress(*_FAULTS):
+                    step = np.linalg.solve(eye / h - jacobian, rate)
+                    new, size = np.array(f((x + step).tolist())), np.max(np.abs(step) / sizes)
+                    # What is left of the step's own equation shows a corner that it has passed.
+                    left = np.linalg.solve(eye / h - jacobian, new - step / h)
+                    if size < 0.5 and np.max(np.abs(left) / sizes) <= 0.5 * size:
+                        break
+                h /= 3
+            else:
+                break
+            x, rate, h = x + step, new, 3 * h
+            if size < _CLOSE or not rate.any():
+                break
+    return x
+
+
+def ramp(
+    f: Slope, misses: Slope, start: Sequence[float], floors: Sequence[float], free: int
+) -> list[float]:
+    """For a plant that integrates in `free` directions: it moves along those alone, at a steady
+    pace, and is passing the point at which `misses` are zero.
+    """
+    x, small = np.array(start), np.array(floors)
+    with np.errstate(all="ignore"), contextlib.suppress(*_FAULTS):
+        for _ in range(30):
+            rate, sizes = np.array(f(x.tolist())), np.abs(x) + 1e3 * small
+            jacobian = slopes(f, x, rate, 1e5 * small) * sizes
+            rows = np.maximum(np.abs(jacobian).max(axis=1), 1e-300)[:, None]
+            along = np.linalg.svd(jacobian / rows)[2][-free:].T
+            bordered = np.block(
+                [[jacobian, -along * sizes[:, None]], [along.T, np.zeros((free, free))]]
+            )
+            step = np.linalg.lstsq(bordered, np.append(-rate, np.zeros(free)), rcond=None)[0][
+                : len(x)
+            ]
+            moved = x + step * sizes
+            if len(miss := np.array(misses(moved.tolist()))):
+                effect = (slopes(misses, moved, miss, small) * sizes) @ along
+                effect[np.abs(effect) < 1e-6 * (np.abs(miss)[:, None] + sizes.min())] = 0.0
+                step = step + along @ np.linalg.lstsq(effect, -miss, rcond=None)[0]
+            if not np.isfinite(step).all():
+                break
+            x = x + step * sizes
+            if np.max(np.abs(step)) < 1e-9:
+                break
+    return list(x.tolist())
