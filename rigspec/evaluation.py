@@ -43,6 +43,30 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
     "clip": lambda value, low, high: min(max(value, low), high),
 }
 
+#: A model's arithmetic is run millions of times, so each case spares what calls it can.
+_ARITHMETIC: dict[str, tuple[Callable[..., Function], ...]] = {
+    "+": (
+        lambda c, g: lambda v: c + g(v),
+        lambda f, c: lambda v: f(v) + c,
+        lambda f, g: lambda v: f(v) + g(v),
+    ),
+    "-": (
+        lambda c, g: lambda v: c - g(v),
+        lambda f, c: lambda v: f(v) - c,
+        lambda f, g: lambda v: f(v) - g(v),
+    ),
+    "*": (
+        lambda c, g: lambda v: c * g(v),
+        lambda f, c: lambda v: f(v) * c,
+        lambda f, g: lambda v: f(v) * g(v),
+    ),
+    "/": (
+        lambda c, g: lambda v: c / g(v),
+        lambda f, c: lambda v: f(v) / c,
+        lambda f, g: lambda v: f(v) / g(v),
+    ),
+}
+
 
 def folded(node: Node, constants: Mapping[str, float]) -> Node:
     """With these names replaced by numbers, and all worked out that then can be."""
@@ -73,14 +97,12 @@ def function_of(node: Node, places: Mapping[str, int]) -> Function:
     if len(parts) > 2:
         return lambda values: operation(*[part(values) for part in parts])
     (left, right), second = node.parts, parts[1]
-    # Most operations have a number on one side, and a model's are run millions of times.
+    if node.kind not in _ARITHMETIC:
+        return lambda values: operation(first(values), second(values))
+    number_first, number_second, neither = _ARITHMETIC[node.kind]
     if left.kind == "number":
-        constant = left.number
-        return lambda values: operation(constant, second(values))
-    if right.kind == "number":
-        constant = right.number
-        return lambda values: operation(first(values), constant)
-    return lambda values: operation(first(values), second(values))
+        return number_first(left.number, second)
+    return number_second(first, right.number) if right.kind == "number" else neither(first, second)
 
 
 def _lazy(kind: str, first: Function, second: Function, *rest: Function) -> Function:

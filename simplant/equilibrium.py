@@ -10,6 +10,8 @@ from simplant.integrate import Array, Slope, slopes
 
 _FAULTS = (ArithmeticError, ValueError)
 _CLOSE = 1e-11
+#: A guard may ask within a sample.
+_MOST_DRIFT = 50
 
 
 def free_directions(jacobian: Array, sizes: Array) -> int:
@@ -24,6 +26,8 @@ def rest(f: Slope, start: Sequence[float], floors: Sequence[float]) -> list[floa
 
     If there is none, it is where the state has got to after a very long time.
     """
+    if len(start) == 1 and (root := _bracketed(f, start[0], floors[0])) is not None:
+        return [root]
     x, small = np.array(start), np.array(floors)
     with np.errstate(all="ignore"):
         found = _newton(f, x, small)
@@ -31,6 +35,40 @@ def rest(f: Slope, start: Sequence[float], floors: Sequence[float]) -> list[floa
             x = _drift(f, x, small)
             found = _newton(f, x, small)
     return list((x if found is None else found).tolist())
+
+
+def _bracketed(f: Slope, x: float, floor: float) -> float | None:
+    """For one state that is stable where it starts: the first root in the way that it moves."""
+    with contextlib.suppress(*_FAULTS):
+        (rate,), h = f([x]), 1e-3 * (abs(x) + 1e3 * floor)
+        if not rate:
+            return x
+        h = math.copysign(h, rate)
+        if (
+            f([x + h])[0] / rate > 1 + 1e-9
+            and _newton(f, np.array([x]), np.array([floor])) is not None
+        ):
+            return None
+        for _ in range(16):
+            if (further := f([x + h])[0]) / rate <= 0:
+                return _bisected(f, x, rate, x + h, further)
+            x, rate, h = x + h, further, 3 * h
+    return None
+
+
+def _bisected(f: Slope, a: float, at_a: float, b: float, at_b: float) -> float:
+    """The Illinois method, with halving where the rate is flat at zero."""
+    for _ in range(100):
+        middle = a + (b - a) * (at_a / (at_a - at_b) if at_b else 0.5)
+        if abs(b - a) <= 1e-13 * abs(b) or middle in (a, b):
+            return middle
+        if (rate := f([middle])[0]) / at_a > 0:
+            a, at_a, at_b = middle, rate, at_b / 2
+        elif at_b and not rate:
+            return middle
+        else:
+            b, at_b, at_a = middle, rate, at_a / 2
+    return b
 
 
 def _newton(f: Slope, x: Array, floors: Array) -> Array | None:
@@ -56,12 +94,12 @@ def _drift(f: Slope, x: Array, floors: Array) -> Array:
     eye, h = np.eye(len(x)), 0.0
     with contextlib.suppress(*_FAULTS):
         rate = np.array(f(x.tolist()))
-        for _ in range(150):
+        for _ in range(_MOST_DRIFT):
             sizes, jacobian = np.abs(x) + 1e3 * floors, slopes(f, x, rate, floors)
             h = h or 0.1 / float(np.max(np.abs(rate) / sizes))
             growing = float(np.linalg.eigvals(jacobian).real.max())
             h = min(h, 0.5 / growing) if growing > 0 else h
-            for _ in range(40):
+            for _ in range(12):
                 with contextlib.suppress(*_FAULTS):
                     step = np.linalg.solve(eye / h - jacobian, rate)
                     new, size = np.array(f((x + step).tolist())), np.max(np.abs(step) / sizes)

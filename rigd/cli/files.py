@@ -12,6 +12,7 @@ from rigd.errors import FileError
 from rigd.files import shipped
 from rigd.files.load import load_rigs
 from rigd.files.rig import Rig
+from rigd.files.ways import ways
 from rigd.sim.rehearsal import rehearse
 from rigd.text import MOST_TOML_BYTES, read_text
 
@@ -61,6 +62,8 @@ def check(
                 print(f"{rig.source}: warning: {warning}")
             counts = f", {len(found)} warning{'s' * (len(found) > 1)}" if found else ""
             print(f"{rig.source}: ok{counts}")
+            for line in ways(rig):
+                print(f"  {line}")
     if as_json:
         print_json({"warnings": warnings})
     if strict and any(warnings.values()):

@@ -99,6 +99,12 @@ def _figures(result: Result) -> Iterator[tuple[str, object]]:
             yield what, f"{step['overshoot']:.1f} %, {settling}"
     for name in rig.actuators:
         figures, unit = result.metrics[name], f" ({rig.units[name]})" if rig.units[name] else ""
+        if "switches" in figures:
+            yield f"{name}: switches", figures["switches"]
+            yield f"{name}: time on (s)", figures["on_time"]
+            yield f"{name}: shortest on (s)", figures["shortest_on"]
+            yield f"{name}: shortest off (s)", figures["shortest_off"]
+            continue
         yield f"{name}: at a limit (s)", figures["saturation_time"]
         yield f"{name}: travel{unit}", figures["travel"]
         yield f"{name}: final{unit}", figures["final"]

@@ -180,7 +180,9 @@ def _rows(name: str, view: Mapping[str, Any]) -> Iterator[list[object]]:
     for actuator, about in meta["actuators"].items():
         value = sample.get("outputs", {}).get(actuator)
         limited = sample.get("mode") in ("auto", "manual") and value in about["limits"]
-        channels.append([actuator, value, "", about["unit"], "at limit" if limited else ""])
+        on = sample.get("contacts", {}).get(actuator)
+        note = "at limit" * limited if on is None else f"contact {'on' if on else 'off'}"
+        channels.append([actuator, value, "", about["unit"], note])
     for index in range(max(len(left), len(channels))):
         yield [left[index] if index < len(left) else "", *(channels[index:] or [[""] * 5])[0]]
 

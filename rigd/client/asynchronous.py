@@ -270,7 +270,9 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
 
 
 def _near(name: str, sample: Message, state: Message, meta: Message, within: float | None) -> bool:
-    value, target = sample["sensors"].get(name), state["setpoints"][name]
+    steered = meta["controllers"][state["controller"]].get("steers", ())
+    follows = name in steered or "formula" in meta["setpoints"][name]
+    value, target = sample["sensors"].get(name), (sample if follows else state)["setpoints"][name]
     low, high = meta["setpoints"][name]["limits"] or (0.0, abs(target) or 1.0)
     return value is not None and abs(value - target) <= (within or 0.005 * (high - low))
 

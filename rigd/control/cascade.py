@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rigd.control.base import Context, Controller, Section
+from rigd.control.stability import Law
 from rigd.control.structure import SUFFIX, channels, steered
 from rigspec.declare import invalid, unknown
 from simplant.model import Model
@@ -106,13 +107,21 @@ def _series(whole: Transfer, first: Transfer, closed: Transfer) -> Transfer:
 
 
 def _closed(loop: Controller) -> Transfer:
-    """The loop's delay, and a lag that ends where its gain falls to one."""
-    if known := loop.closed_loop():
-        return known
-    path, period = loop.context.seen(loop.drives[0], loop.measures[0]), loop.context.period
+    context, ends = loop.context, (loop.drives[0], loop.measures[0])
+    return loop.closed_loop() or closed(context.seen(*ends), loop.linear(), context.period)
+
+
+def closed(path: Transfer, law: Law | None, period: float) -> Transfer:
+    """A closed loop, roughly: its delay, and a lag that ends where its gain falls to one."""
     time = path.delay + path.time_scale / _QUICKER
-    if law := loop.linear():
+    if law:
         omega = np.geomspace(0.01 / max(path.time_scale, 100 * period), math.pi / period, 400)
         gain = np.abs(law(np.exp(-1j * omega * period), period) * path.response(omega))
         time = 1 / float(omega[np.argmax(gain < 1)] if (gain < 1).any() else omega[-1])
     return Transfer(1.0, (max(time - path.delay, period),), delay=path.delay)
+
+
+def inner_time(outer: Section, context: Context, build: Build) -> float:
+    """How long the slowest inner loop takes to follow its set-point."""
+    names = (inner_loop(context, outer, y) for y in map(steered, channels(outer, "drive")) if y)
+    return max(_closed(build(context.sections[name], context)).time_scale for name in names if name)

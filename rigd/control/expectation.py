@@ -1,18 +1,15 @@
 """What the model, and plants that are somewhat like it, make of one sensor."""
 
+import contextlib
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from operator import mul
 from typing import NamedTuple
 
-import numpy as np
-
 from rigd.control.base import Context
-from simplant.analysis import OperatingPoint, jacobian
 from simplant.lti import Block
-from simplant.model import Model
+from simplant.slow_mode import SlowMode
 from simplant.transfer import Transfer
 
 _STEPS = 120
@@ -72,13 +69,12 @@ class Expectation:
         #: The push with every input at its nominal value.
         self.base = self._settled([each.nominal for each in self.inputs], point.x)[0]
         self._usual = point.x
-        self._mode = (
-            None
-            if self.linear or not self.lag
-            else _slow_mode(model, point, self._output, self.lag)
-        )
+        self._mode: SlowMode | None = None
+        if self.lag and not self.linear:
+            with contextlib.suppress(ValueError):
+                self._mode = SlowMode(model, point, self._output, self.lag)
         if not self.linear:  # A slope at one point may promise more than the whole range gives.
-            ends = [self.push(self._at_limits(context, toward)) for toward in (-1, 1)]
+            ends = [self._settled(self._at_limits(context, way), point.x)[0] for way in (-1, 1)]
             self.reach = min(self.reach, abs(ends[1] - ends[0]) or self.reach)
 
     def _at_limits(self, context: Context, toward: int) -> list[float]:
@@ -94,14 +90,17 @@ class Expectation:
         """The inputs' values. Raises `KeyError` if a disturbance's sensor is bad."""
         return [outputs[each.name] if each.span else sensors[each.name] for each in self.inputs]
 
+    def _taps(self, u: Sequence[float]) -> list[float]:
+        inputs = self._model.nominal.copy()
+        for each, value in zip(self.inputs, u, strict=True):
+            inputs[each.position] = value
+        return self._model.tapped(inputs)
+
     def _settled(
         self, u: Sequence[float], near: Sequence[float]
     ) -> tuple[float, list[float], list[float]]:
         """The push, with the state and the taps that give it."""
-        model, output, inputs = self._model, self._output, self._model.nominal.copy()
-        for each, value in zip(self.inputs, u, strict=True):
-            inputs[each.position] = value
-        v = model.tapped(inputs)
+        model, output, v = self._model, self._output, self._taps(u)
         x = model.steady(v, {output: model.output(near, v)[output]})
         push = model.rate(x, v, output) if self.integrates else model.output(x, v)[output]
         if not math.isfinite(push):
@@ -109,8 +108,12 @@ class Expectation:
         return push, x, v
 
     def push(self, u: Sequence[float]) -> float:
+        """Raises `ValueError` where the model runs away."""
         if not self.linear:
-            return self._settled(u, self._usual)[0]
+            push, x, v = self._settled(u, self._usual)
+            if abs(self._model.rate(x, v, self._output)) * self.lag > self.reach:
+                raise ValueError("the model has no steady state at these inputs")
+            return push
         push = self.base
         for each, value in zip(self.inputs, u, strict=True):
             push += each.path.gain * (value - each.nominal)
@@ -121,17 +124,14 @@ class Expectation:
 
         In doubt, it is the push that gets least far `toward` +1 or -1.
         """
-        if self.linear or not self.lag or not (self._mode or self._output in self._model.states):
+        if self._mode:
+            return self._mode.heading(self._taps(u), y)
+        if self.linear or not self.lag or self._output not in self._model.states:
             return self.push(u), 1 / self.lag if self.lag else 0.0
         push, x, v = self._settled(u, self._usual)
         if not abs(push - y) < _ABSURD * self.reach:
             return y - toward * _ABSURD * self.reach, 1 / self.lag
-        if self._mode:
-            shape, weights = self._mode
-            moved = [value + (y - push) * share for value, share in zip(x, shape, strict=True)]
-            rate = sum(map(mul, weights, self._model.derivative(moved, v)))
-        else:
-            rate = self._model.rate(self._model.place(x, {self._output: y}), v, self._output)
+        rate = self._model.rate(self._model.place(x, {self._output: y}), v, self._output)
         if abs(push - y) > 0.01 * self.reach and rate * (push - y) >= 0:
             return push, rate / (push - y)
         # Too near to tell; or under a load that leaves the model no steady state.
@@ -168,26 +168,6 @@ def expectation(context: Context, sensor: str) -> Expectation | None:
         return Expectation(context, sensor)
     except Exception:
         return None
-
-
-def _slow_mode(
-    model: Model, point: OperatingPoint, output: int, lag: float
-) -> tuple[list[float], list[float]] | None:
-    """How the states move with the reading in its slowest lag, and how their rates sum to its rate.
-
-    None if the reading's own state has that lag, or if several lags are alike.
-    """
-    v = model.tapped(point.u)
-    a = jacobian(lambda x: model.derivative(x, v), point.x)
-    if output in model.states and abs(a[(model.states[output],) * 2] * lag + 1) < 0.2:
-        return None
-    roots, shapes = np.linalg.eig(a)
-    slow = int(np.argmin(np.abs(roots + 1 / lag)))
-    seen = jacobian(lambda x: model.output(x, v), point.x)[output] @ shapes[:, slow]
-    if not seen or np.linalg.cond(shapes) > 1e6:
-        return None
-    weights = np.linalg.inv(shapes)[slow] * seen
-    return (shapes[:, slow] / seen).real.tolist(), weights.real.tolist()
 
 
 def _slowest_lag(path: Transfer) -> float:

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from typing import Self
 
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
+from rigd.control.cascade import closed
+from rigd.control.pid_law import PidLaw
 from rigspec.declare import Invalid, invalid, param
+from simplant.transfer import Transfer
 
 
 class OnOffParams(ControllerParams):
@@ -59,6 +62,12 @@ class OnOff(Controller):
     def unmet(self, error: float, cut: Values) -> float:
         """Outside the band it is already doing all that it can."""
         return error - clip(error, -self._half, self._half)
+
+    def closed_loop(self) -> Transfer | None:
+        """It acts about like a P controller whose band is its hysteresis."""
+        context, (low, high) = self.context, self.context.limits[self.drives[0]]
+        law = PidLaw((high - low) / max(self.params.hysteresis, 1e-9), 0, 0, 0, context.period)
+        return closed(context.seen(self.drives[0], self._y), law.response, context.period)
 
     def opposed(self) -> Sequence[tuple[str, str]]:
         return [(self.drives[0], self.drives[1])] if len(self.drives) == 2 else []

@@ -18,6 +18,7 @@ METHODS = ("simc", "lambda", "iae")
 #: SIMC's own peak is 1.6 to 1.7. One above this means that the simple model misleads.
 _MOST_SENSITIVITY = 1.9
 _OVERSHOOT = 5.0
+_SLOWER = 5
 #: A response is followed for this many times the closed-loop time and the delay.
 _SPAN = 40
 
@@ -53,16 +54,23 @@ def tune_pid(
     *,
     gain_margin: float = GAIN_MARGIN,
     filter: float = 0.1,
+    inner_time: float = 0.0,
     progress: Callable[[float], None] = lambda share: None,
 ) -> PidTuning:
-    """`closed_loop_time` is for the two rules, `gain_margin` for "iae". Raises `CannotTune`."""
+    """`closed_loop_time` is for the two rules, `gain_margin` for "iae". Raises `CannotTune`.
+
+    `inner_time` is that of a cascade's inner loop, which multiplies this loop's noise. The rules
+    then give a PI, and by default one that is several times slower.
+    """
     _check(method, closed_loop_time)
     check_path(path)
-    loop, simple = PidLoop(path, period), simplify(path, period, second_lag=method != "lambda")
+    loop = PidLoop(path, period)
+    simple = simplify(path, period, second_lag=method != "lambda" and not inner_time)
     varied = [PidLoop(other, period) for other in variations(path, period)]
     # Lambda tuning promises little overshoot, so it has to hold for a plant that differs.
     judged = [loop, *varied] if method == "lambda" else [loop]
-    time = closed_loop_time or _default_time(simple, period, method, filter)
+    usual = max(_default_time(simple, period, method, filter), _SLOWER * inner_time)
+    time = closed_loop_time or usual
     for _ in range(80):
         gains = (_lambda if method == "lambda" else _simc)(simple, time, period, filter)
         duration = _SPAN * (time + simple.delay)

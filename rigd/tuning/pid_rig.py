@@ -14,7 +14,7 @@ from rigd.tuning.coupled import Coupled
 from rigd.tuning.margins import GAIN_MARGIN
 from rigd.tuning.pid import PidTuning, check_path, tune_pid
 from rigd.tuning.pid_loop import Gains
-from rigd.tuning.pid_structure import PidLoop, rounds
+from rigd.tuning.pid_structure import Placed, rounds
 from rigd.tuning.proposal import (
     Proposal,
     Request,
@@ -81,16 +81,16 @@ def _tune_together(
     method, closed_loop_time, gain_margin = aim
     staying = _siblings(rig, tables)
     names = [*tables, *staying]
-    found_loops = [PidLoop(rig, tables.get(name) or staying[name].table()) for name in names]
-    wiring = [(loop.sensor, loop.actuator) for loop in found_loops]
-    own = [loop.path for loop in found_loops]
+    placed = [Placed(rig, tables.get(name) or staying[name].table()) for name in names]
+    wiring = [(loop.sensor, loop.actuator) for loop in placed]
+    own = [loop.path for loop in placed]
     for (y, u), path in zip(wiring, own, strict=True):
         with about(u, y):
             check_path(path)
     paths = {
         (i, j): cross
         for i, (y, _) in enumerate(wiring)
-        for j, loop in enumerate(found_loops)
+        for j, loop in enumerate(placed)
         if (cross := loop.path_to(y))
     }
     plant = Coupled(paths, rig.period)
@@ -105,6 +105,7 @@ def _tune_together(
                 *(path, rig.period, method, closed_loop_time),
                 gain_margin=gain_margin,
                 filter=tables[names[i]].get("filter", Gains(1, 1).filter),
+                inner_time=placed[i].inner_time,
                 progress=lambda share: progress((len(tunings) + share) / len(tables)),
             )
         loops[i] = tunings[i].gains

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from rigd.control.cascade import outer_context
+from rigd.control.cascade import inner_time, outer_context
 from rigd.control.registry import build, read_section
 from rigd.control.split import Split
 from rigd.control.structure import SUFFIX, steered
@@ -32,12 +32,13 @@ def rounds(tables: Mapping[str, Table]) -> list[list[str]]:
     return [together, *others] if together else others
 
 
-class PidLoop:
+class Placed:
     """Of a split range, it stands for the actuator that makes the loop quickest."""
 
     def __init__(self, rig: Rig, table: Table) -> None:
         self.sensor, self.actuator = single_loop(table)
         self._context, self._slopes, drives = rig.context, {self.actuator: 1.0}, drives_of(table)
+        self.inner_time = 0.0
         with about(self.actuator, self.sensor):
             if any(map(steered, drives)):
                 own = (s for n, s in rig.controllers.items() if rig.data["controllers"][n] == table)
@@ -46,6 +47,7 @@ class PidLoop:
                 self._context = outer_context(section, rig.context, False, build)
                 if self._context.model is None:
                     raise ValueError("it does not lead there through the inner loop's sensor")
+                self.inner_time = inner_time(section, rig.context, build)
             if "split" in table:
                 split = Split(table["split"], self._context.limits)
                 self._slopes = {name: split.slope(name) for name in drives}

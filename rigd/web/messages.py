@@ -41,9 +41,15 @@ class Shape(BaseModel):
 class Sensor(Shape):
     unit: Name = ""
     valid: Range | None = None
+    formula: Text | None = None
+
+
+class Relay(Shape):
+    cycle: float | None = None
 
 
 class Actuator(Shape):
+    relay: Relay | None = None
     unit: Name = ""
     limits: Range
     safe: float
@@ -52,6 +58,7 @@ class Actuator(Shape):
 class Setpoint(Shape):
     unit: Name = ""
     limits: Range | None = None
+    formula: Text | None = None
 
 
 class Interlock(Shape):
@@ -59,12 +66,14 @@ class Interlock(Shape):
     above: float | None = None
     below: float | None = None
     action: Name = "trip"
+    actuators: Few[Name] = []
 
 
 class Controller(Shape):
     type: Name
     measure: Few[Name] = []
     drive: Few[Name] = []
+    steers: Few[Name] = []
     form: dict[str, Any] = Field({}, alias="schema")
 
 
@@ -141,6 +150,8 @@ class Telemetry(Shape):
     outputs: Named[float | None]
     demand: Named[float | None] = {}
     terms: Named[float | None] = {}
+    raw: Named[float | None] = {}
+    contacts: Named[bool] = {}
     late_ms: float | None = None
     progress: float | None = None
 

@@ -23,6 +23,7 @@ METRICS = {
     "rigd_sensor_good": ("gauge", "1 while the reading is good."),
     "rigd_setpoint_value": ("gauge", "The set-point in effect, in its unit."),
     "rigd_output_value": ("gauge", "The output, in its unit."),
+    "rigd_relay_on": ("gauge", "1 while the relay's contact is on."),
     "rigd_samples_total": ("counter", "Samples taken since the daemon started."),
     "rigd_missed_samples_total": ("counter", "Samples skipped after an overrun."),
     "rigd_io_errors_total": ("counter", "Samples with a bad reading or a failed write."),
@@ -52,6 +53,8 @@ def _of_sample(meta: Meta, sample: Telemetry) -> Iterator[Point]:
     for name, actuator in meta.actuators.items():
         labels = {"actuator": name, "unit": actuator.unit}
         yield "rigd_output_value", labels, sample.outputs.get(name)
+        if name in sample.contacts:
+            yield "rigd_relay_on", {"actuator": name}, sample.contacts[name]
 
 
 def _of_health(health: Health) -> Iterator[Point]:

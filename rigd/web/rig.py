@@ -72,6 +72,8 @@ class Rig:
             row[f"setpoint:{name}"] = sample.setpoints.get(name)
         for name in meta.actuators:
             row[f"output:{name}"] = sample.outputs.get(name)
+        row |= {f"raw:{name}": y for name, y in sample.raw.items() if name in meta.sensors}
+        row |= {f"on:{name}": on for name, on in sample.contacts.items() if name in meta.actuators}
         for name in self.saturated:
             row[f"saturated:{name}"] = 1
         for name in list(sample.terms)[:_MOST_TERMS]:
@@ -112,6 +114,8 @@ def _saturated(meta: Meta, sample: Telemetry) -> list[str]:
     found = []
     for name in controller.drive if controller and sample.mode == "auto" else ():
         output, demand = sample.outputs.get(name), sample.demand.get(name)
+        if name in meta.actuators and (relay := meta.actuators[name].relay) and not relay.cycle:
+            continue  # It is always at one.
         if name in meta.actuators and output is not None and demand is not None:
             low, high = meta.actuators[name].limits
             margin = 0.001 * (high - low)  # A register may not hold the limit exactly.

@@ -8,7 +8,14 @@ from collections.abc import Iterable, Iterator
 from rigd.web.history import AT, Column
 from rigd.web.messages import MODES
 
-_HEADINGS = {"sensor": "{}", "setpoint": "{}.setpoint", "output": "{}", "term": "terms.{}"}
+_HEADINGS = {
+    "sensor": "{}",
+    "setpoint": "{}.setpoint",
+    "output": "{}",
+    "on": "{}.on",
+    "raw": "{}.raw",
+    "term": "terms.{}",
+}
 _CELLS_AT_ONCE = 5000
 
 

@@ -52,7 +52,7 @@ class Equations(Model):
             varying, nodes = self._varying(rates), (*self._rate_nodes, *self._values.values())
             used = self._used(each for node in nodes for each in coefficients(node, varying))
             self._steering = [i for i, name in enumerate(inputs) if name in used]
-        self._step = lru_cache(256)(self._exact_step)
+        self._step = lru_cache(256)(self._find_step)
         self._steady = lru_cache(512)(self._find_steady)
 
     @classmethod
@@ -146,27 +146,39 @@ class Equations(Model):
         moved = [f([*at[:i], at[i] + h, *at[i + 1 :]]) for i, h in enumerate(steps)]
         return np.asarray((np.array(moved) - np.array(f(list(at)))).T / np.array(steps))
 
-    def _exact_step(self, duration: float, steering: tuple[float, ...]) -> list[list[float]] | None:
-        """The matrix that turns the rates at the start of a step into its change."""
-        n, given = len(self._names), dict(zip(self._steering or (), steering, strict=True))
-        block = np.eye(2 * n, k=n)
+    def _find_matrix(self, steering: tuple[float, ...]) -> Array | None:
+        """The factors of the states in the rates."""
+        given = dict(zip(self._steering or (), steering, strict=True))
         for others in (1.0, 0.37, -0.61, 173.0):  # Any values will do at which it has a value.
             with contextlib.suppress(*FAULTS):
                 v = [given.get(i, others) for i in range(len(self.inputs))]
-                block[:n, :n] = self._coefficients(partial(self._rates_at, v), self._initial)
-                break
-        else:
+                return self._coefficients(partial(self._rates_at, v), self._initial)
+        return None
+
+    def _find_step(self, duration: float, steering: tuple[float, ...]) -> list[list[float]] | None:
+        """What turns the rates at the start into the change, over any time up to infinite."""
+        if (matrix := self._find_matrix(steering)) is None:
             return None
+        n = len(matrix)
         with np.errstate(all="ignore"):
+            if duration == math.inf:
+                singular = free_directions(matrix, np.array(self._floors))
+                return None if singular else list((-np.linalg.inv(matrix)).tolist())
+            block = np.eye(2 * n, k=n)
+            block[:n, :n] = matrix
             return list(expm(block * duration)[:n, n:].tolist())
 
-    def advance(self, x: Vector, v: Vector, duration: float) -> list[float]:
+    def _exactly(self, x: Vector, v: Vector, duration: float) -> list[float] | None:
         steering = self._steering
         rows = None if steering is None else self._step(duration, tuple([v[i] for i in steering]))
         if rows is None:
-            return integrate(partial(self._rates_at, v), x, duration, self._floors)
+            return None
         now = self._rates(x, v)
         return [value + sum(map(mul, row, now)) for value, row in zip(x, rows, strict=True)]
+
+    def advance(self, x: Vector, v: Vector, duration: float) -> list[float]:
+        exact = self._exactly(x, v, duration)
+        return exact or integrate(partial(self._rates_at, v), x, duration, self._floors)
 
     @cached_property
     def _integrators(self) -> int:
@@ -195,7 +207,7 @@ class Equations(Model):
         rates, start = partial(self._rates_at, v), self.place(self._initial, dict(levels))
         if self._integrators:
             return ramp(rates, misses, start, self._floors, self._integrators)
-        return rest(rates, start, self._floors)
+        return self._exactly(start, v, math.inf) or rest(rates, start, self._floors)
 
     def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         given = self.params.initial

@@ -30,6 +30,7 @@ _UNMODELLED = 0.02
 _PARTS = 8
 #: Inputs are rounded outward to this share of their reach, so that pushes can be remembered.
 _GRAIN, _MOST_REMEMBERED = 0.01, 2000
+_FAILED = (math.nan, math.nan)
 
 
 class _Range:
@@ -183,7 +184,10 @@ class MismatchWatch:
             factor = self._setting.factor
             u = [count * grain for count, grain in zip(counts, grains, strict=True)]
             u = model.worst(u, toward, (1 / factor, factor), self._load)
+            self._known[key] = _FAILED  # So that it is not tried in every sample.
             known = self._known[key] = model.heading(u, level * self._grain, toward)
+        if known is _FAILED:
+            raise ValueError("the model has no answer to these inputs")
         return known
 
     def _describe(self, y: float, margin: float) -> Finding:

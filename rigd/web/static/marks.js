@@ -45,7 +45,7 @@ export class Painter {
         pen.fillRect(left, box.top, width, box.height);
         pen.fillStyle = this.colour(kind);
         // Along a limit, the edge would pass for the output.
-        if (kind !== "limit") pen.fillRect(left, box.top, width, 2 * px);
+        if (kind !== "limit" && kind !== "contact") pen.fillRect(left, box.top, width, 2 * px);
         const label = labels.find((text) => pen.measureText(text).width + 6 * px < width);
         if (label) pen.fillText(label, left + 4 * px, box.top + 0.4 * box.height);
       }

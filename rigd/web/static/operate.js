@@ -100,7 +100,10 @@ export class Operate {
     }
     setText(this.hint, this.advice());
     this.manual.hidden = state.mode !== "manual" || state.program !== null;
-    for (const setting of this.setpoints) setting.follow(state.setpoints[setting.name]);
+    for (const setting of this.setpoints) {
+      setting.node.hidden = !this.rig.isFree(setting.name);
+      setting.follow(state.setpoints[setting.name]);
+    }
     for (const setting of this.outputs) {
       const applied = sample?.outputs[setting.name];
       if (this.manual.hidden) setting.form.discard();

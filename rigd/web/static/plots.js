@@ -5,6 +5,10 @@ import { short, unit, withUnit } from "./format.js";
 /** The place of "tripped" among the modes, as the `mode` column has it. */
 const TRIPPED = 3;
 const TRIPS = { key: "mode", value: TRIPPED, kind: "trip", labels: ["tripped", "trip"] };
+const ACTIONS = new Map([
+  ["trip", "trips"],
+  ["inhibit", "inhibits"],
+]);
 const TERM_STYLES = 4;
 
 function sensorPlot(meta, name, range) {
@@ -18,7 +22,7 @@ function sensorPlot(meta, name, range) {
         .map(([side, value]) => ({
           value,
           kind: action === "trip" ? "trip" : "alarm",
-          label: `${action === "trip" ? "trips" : "alarm"} ${side} ${withUnit(short(value), its)}`,
+          label: `${ACTIONS.get(action) ?? "alarm"} ${side} ${withUnit(short(value), its)}`,
         })),
     );
   const series = [{ key: `sensor:${name}`, label: "Measured", style: "sensor" }];
@@ -39,11 +43,11 @@ function sensorPlot(meta, name, range) {
   };
 }
 
-function outputPlot(name, { limits, unit: its }) {
+function outputPlot(name, { limits, unit: its, relay }) {
   return {
     title: name,
     unit: unit(its),
-    series: [{ key: `output:${name}`, label: "Output", style: "output" }],
+    series: [{ key: `output:${name}`, label: relay?.cycle ? "Duty" : "Output", style: "output" }],
     range: limits,
     limits: limits.map((value) => ({ value, kind: "muted" })),
     remark: `limits ${short(limits[0])} to ${withUnit(short(limits[1]), its)}`,
@@ -51,6 +55,7 @@ function outputPlot(name, { limits, unit: its }) {
     stretches: [
       TRIPS,
       { key: `saturated:${name}`, value: 1, kind: "limit", labels: ["at limit", "limit"] },
+      ...(relay ? [{ key: `on:${name}`, value: 1, kind: "contact", labels: ["on"] }] : []),
     ],
   };
 }

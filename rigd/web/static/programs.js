@@ -72,7 +72,8 @@ class Profile extends Starter {
   }
 
   add() {
-    const targets = Object.entries(this.rig.meta.setpoints).map(([name, { unit }]) =>
+    const own = Object.entries(this.rig.meta.setpoints).filter(([, { formula }]) => !formula);
+    const targets = own.map(([name, { unit }]) =>
       Object.assign(new Field(name, { type: "number", unit }, { label: `${name} to` }), { name }),
     );
     const within = {

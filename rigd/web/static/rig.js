@@ -30,6 +30,12 @@ export class Rig {
     return this.link === "live" && !this.connection.frame.read_only;
   }
 
+  /** Whether a set-point is the operator's: no formula and no outer loop sets it. */
+  isFree(name) {
+    const steered = this.meta.controllers[this.state.controller]?.steers ?? [];
+    return !this.meta.setpoints[name].formula && !steered.includes(name);
+  }
+
   /** The range that decides a sensor's decimals. */
   rangeOf(sensor) {
     return this.meta.setpoints[sensor]?.limits ?? this.meta.sensors[sensor]?.valid;

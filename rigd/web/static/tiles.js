@@ -29,23 +29,33 @@ export class Tiles {
       ([lock, { sensor }]) =>
         sensor === name && state.alarms.some(({ cause }) => cause === `interlock.${lock}`),
     );
-    let below =
-      setpoint == null ? "Sensor" : `Set-point ${withUnit(reading(setpoint, range), its)}`;
+    let below = meta.sensors[name].formula ? "Formula" : "Sensor";
+    if (setpoint != null) below = `Set-point ${withUnit(reading(setpoint, range), its)}`;
     if (violated) below = tag("alarm", "Beyond its limit");
     if (sample && value == null) below = tag("alarm", `Bad: ${sample.quality[name] ?? "missing"}`);
     return tile(name, "sensor", reading(value, range), its, below);
   }
 
   output(name) {
-    const { meta, sample, saturated } = this.rig;
-    const { limits, unit: its } = meta.actuators[name];
+    const { meta, sample, saturated, state } = this.rig;
+    const { limits, unit: its, relay } = meta.actuators[name];
     const value = sample?.outputs[name];
     const [low, high] = limits;
     const fill = h("span.fill");
     fill.style.width = `${Math.min(100, Math.max(0, (100 * ((value ?? low) - low)) / (high - low)))}%`;
-    const below = saturated.includes(name)
+    let below = saturated.includes(name)
       ? tag("limit", limitWord(value, limits))
       : [short(low), h("span.bar", fill), short(high)];
+    const on = sample?.contacts[name];
+    if (on != null && !saturated.includes(name)) {
+      const waits = !relay?.cycle && on !== value >= (low + high) / 2;
+      below = `Contact ${on ? "on" : "off"}${waits ? ", waiting" : ""}`;
+    }
+    const inhibited = Object.entries(meta.interlocks).some(
+      ([lock, { actuators }]) =>
+        actuators.includes(name) && state.alarms.some(({ cause }) => cause === `interlock.${lock}`),
+    );
+    if (inhibited) below = tag("alarm", "Inhibited");
     return tile(name, "output", reading(value, limits), its, below);
   }
 

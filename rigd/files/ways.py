@@ -1,0 +1,58 @@
+"""What a rig file does between its devices and its loops, in words, for `rigd check`."""
+
+from collections.abc import Iterator
+
+from rigd.control.structure import channels, steered
+from rigd.files.rig import Rig
+from rigd.files.sections import Actuator, Sensor
+from rigd.signals.calibration import OutputCalibration
+
+
+def ways(rig: Rig) -> Iterator[str]:
+    """A line for each channel that has a stage, and for each cascade or override."""
+    for name, sensor in rig.sensors.items():
+        if stages := list(_of_sensor(sensor)):
+            yield f"{name}: {', '.join(stages)}"
+    for name, setpoint in rig.setpoints.items():
+        if setpoint.formula:
+            yield f"{name}.setpoint: = {setpoint.formula}"
+    for name, actuator in rig.actuators.items():
+        held = (f"inhibited by {n}" for n, lock in rig.interlocks.items() if name in lock.actuators)
+        if stages := [*held, *_of_actuator(actuator)]:
+            yield f"{name}: {', '.join(stages)}"
+    for name, section in rig.controllers.items():
+        drives = {n: channels(rig.controllers[n], "drive") for n in section.members()}
+        choose = getattr(section, "choose", None)
+        if choose or any(steered(drive) for each in drives.values() for drive in each):
+            links = "; ".join(f"{loop} -> {' and '.join(each)}" for loop, each in drives.items())
+            yield f"{name}: {links}" + (f"; the {choose} wins" if choose else "")
+
+
+def _curve(calibration: OutputCalibration) -> str:
+    return f"{next(key for key, value in calibration if value is not None)} calibration"
+
+
+def _of_sensor(sensor: Sensor) -> Iterator[str]:
+    if sensor.formula:
+        yield f"= {sensor.formula}"
+    if sensor.every:
+        yield f"read every {sensor.every:g} s"
+    if sensor.calibration:
+        yield _curve(sensor.calibration)
+    if sensor.median > 1:
+        yield f"median of {sensor.median}"
+    if sensor.smooth:
+        yield f"smoothed over {sensor.smooth:g} s"
+
+
+def _of_actuator(actuator: Actuator) -> Iterator[str]:
+    if actuator.active is not None:
+        yield f"{actuator.active:g} while the rig runs"
+    if actuator.calibration:
+        yield _curve(actuator.calibration)
+    if relay := actuator.relay:
+        yield f"relay with a cycle of {relay.cycle:g} s" if relay.cycle else "plain relay"
+        if relay.min_on or relay.min_off:
+            yield f"at least {relay.min_on:g} s on and {relay.min_off:g} s off"
+        if relay.excludes:
+            yield f"never on within {relay.changeover:g} s of {' or '.join(relay.excludes)}"
