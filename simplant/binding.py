@@ -119,8 +119,8 @@ class _Converted(Model):
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         return self._model.steady(self._taps(v), self._levels(levels))
 
-    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
-        return self._model.cold(self._taps(v), self._levels(levels))
+    def cold_state(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+        return self._model.cold_state(self._taps(v), self._levels(levels))
 
     def reconcile(self, x: Vector, measured: Mapping[int, float]) -> list[float]:
         return self._model.reconcile(x, self._levels(measured))

@@ -88,8 +88,8 @@ class Derived(Model):
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         return self._model.steady(v, self._levels(levels))
 
-    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
-        return self._model.cold(v, self._levels(levels))
+    def cold_state(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+        return self._model.cold_state(v, self._levels(levels))
 
     def place(self, x: Vector, levels: Mapping[int, float]) -> list[float]:
         return self._model.place(x, self._levels(levels))

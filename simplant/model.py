@@ -63,7 +63,7 @@ class Model(ABC):
     def steady(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         """The state after `v` has held for long. An output that integrates is at its level."""
 
-    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+    def cold_state(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         """The state at the start of a simulation, with these outputs at their levels."""
         return self.place(self.steady(v, levels), levels)
 

@@ -67,7 +67,7 @@ class Plant:
         self._random = random.Random(self._flaws.seed)
         u = self._inputs()
         levels = self._by_output(self._flaws.initial)
-        self._start(self.model.cold(self.model.tapped(u), levels), u)
+        self._start(self.model.cold_state(self.model.tapped(u), levels), u)
 
     def _split(self, section: Mapping[str, Any]) -> tuple[Imperfections, Model]:
         flaws, model = split_section(section, self._units, self._written)

@@ -197,7 +197,7 @@ class Controller(ABC):
     measures_count: ClassVar[tuple[int, int]] = (1, 1)
     drives_count: ClassVar[tuple[int, int]] = (1, 1)
     #: Whether a healthy loop of this kind swings about its set-point for ever.
-    cycles = False
+    cycles_by_design = False
     #: Whether it can only drive a set-point that has limits.
     needs_limits: ClassVar[bool] = True
 

@@ -44,7 +44,7 @@ def outer_context(params: Section, context: Context, needs_limits: bool, build: 
         limits[drive], units[drive] = bounds or _ANYWHERE, units.get(name, "")
     try:
         model: Model | None = _outer_model(params, context, build)
-    except (ValueError, ArithmeticError, KeyError):
+    except (ValueError, ArithmeticError, LookupError, RecursionError):  # The multiloop says why.
         model = None
     fresh = replace(context, limits=limits, rates=rates, units=units, model=model)
     return replace(fresh, _points=[], _paths={}, goals=channels(params, "measure"))

@@ -65,7 +65,8 @@ class LoopGraph:
     def _instability(self, names: Iterable[str]) -> Iterator[Problem]:
         context, loops = self._context, (self.listed[name] for name in names)
         linear = [(loop, law) for loop in loops if (law := self._law(loop))]
-        actuators = [self.actuators(loop.drives)[0] for loop, _ in linear]
+        ends = [self.actuators(loop.drives)[0] for loop, _ in linear]
+        actuators = list(dict.fromkeys(ends))
         try:
             paths = [
                 [
@@ -77,7 +78,8 @@ class LoopGraph:
         except ValueError:  # The loops need no model, and there is none of them all.
             return
         if linear:
-            yield from loop_warnings("loops", paths, [law for _, law in linear], context.period)
+            laws, drives = [law for _, law in linear], [actuators.index(u) for u in ends]
+            yield from loop_warnings("loops", paths, laws, context.period, drives)
 
     def _without(self, names: Iterable[str]) -> list[str]:
         """The loops that act while these do not. An outer loop acts only through its inner one."""

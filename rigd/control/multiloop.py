@@ -64,7 +64,7 @@ class Multiloop(Controller):
         self.measures = [y for loop in listed.values() for y in loop.measures if y not in others]
         self.drives = [drive for drive in graph.drivers if not steered(drive)]
         self.reads = [name for loop in listed.values() for name in loop.reads]
-        self.cycles = any(loop.cycles for loop in listed.values())
+        self.cycles_by_design = any(loop.cycles_by_design for loop in listed.values())
         self._side_by_side = not (graph.inner or graph.shared)
         #: Of the last step: the inner set-points, each loop's demands, the chosen ones, the errors.
         self._driven: dict[str, float] = {}

@@ -27,7 +27,7 @@ class OnOff(Controller):
     Params = OnOffParams
     params: OnOffParams
     drives_count = (1, 2)
-    cycles = True
+    cycles_by_design = True
 
     def __init__(self, params: OnOffParams, context: Context) -> None:
         super().__init__(params, context)

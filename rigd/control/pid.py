@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import ConfigDict, model_validator
 
 from rigd.control.base import (
     Context,
@@ -26,7 +26,14 @@ from rigspec.declare import Pair, Problem, invalid, param, unknown
 _STANDARD, _PARALLEL = {"kc", "ti", "td"}, {"kp", "ki", "kd"}
 
 
+def _drive_or_split(schema: dict[str, Any]) -> None:
+    schema["required"].remove("drive")
+    schema["anyOf"] = [{"required": ["drive"]}, {"required": ["split"]}]
+
+
 class PidParams(ControllerParams):
+    model_config = ConfigDict(json_schema_extra=_drive_or_split)
+
     kc: float | None = param("Gain; negative if more output lowers the measurement.", None)
     ti: float | None = param("Integral time; leave it out for none.", None, unit="s", gt=0)
     td: float | None = param("Derivative time.", None, unit="s", ge=0)

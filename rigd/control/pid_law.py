@@ -14,7 +14,7 @@ class PidLaw:
         self.p = self.i = self.d = 0.0
         #: Of the last step: the error, the integral's update, the output as applied, and its cut.
         self.error = self.added = self.output = self.cut = 0.0
-        self._y = self._slope = 0.0
+        self._y = self._slope = self._waited = 0.0
 
     @classmethod
     def standard(
@@ -25,14 +25,14 @@ class PidLaw:
     def start(self, output: float, error: float, y: float) -> None:
         """Load the integral so that this error gives `output`."""
         self._y, self._slope, self.error, self.cut = y, 0.0, error, 0.0
-        self.i = output - self.kp * error
+        self.i, self._waited = output - self.kp * error, 0.0
 
     def inherit(self, old: "PidLaw") -> None:
         """Load the integral so that these gains would have given the last output too.
 
         The last sample is matched, not the next, or the noise between the two would be loaded.
         """
-        self._y, self._slope, self.error = old._y, old._slope, old.error
+        self._y, self._slope, self.error, self._waited = old._y, old._slope, old.error, old._waited
         self.i = old.output - self.kp * old.error + self.kd * old._slope + old._owed()
         # In saturation any integral further out gives the same output, and the old one is better:
         # one that cancels a large error would leave the limit early and crawl.
@@ -52,12 +52,12 @@ class PidLaw:
 
     def step(self, error: float, y: float, elapsed: float | None = None) -> float:
         """`elapsed` is a slow sensor's time since its last reading; 0 while `y` merely holds."""
-        if elapsed != 0:
+        self._waited += self._period
+        self.error, self.added = error, 0.0
+        if elapsed != 0:  # The integral waits for the reading too, or the output would be a saw.
             elapsed = elapsed or self._period
             self._slope = (self._lag * self._slope + y - self._y) / (self._lag + elapsed)
-            self._y = y
-        self.error = error
-        self.added = self.ki * error * self._period
+            self.added, self._y, self._waited = self.ki * error * self._waited, y, 0.0
         self.p, self.i, self.d = self.kp * error, self.i + self.added, -self.kd * self._slope
         self.output = self.p + self.i + self.d
         return self.output

@@ -29,15 +29,20 @@ def held(path: Transfer, back: Shift, period: float, at_once: bool = False) -> R
     return Sampled(path, period).response(-np.angle(back) / period, at_once)
 
 
-def stable(paths: Paths, laws: Sequence[Law], period: float) -> bool:
-    """Nyquist's criterion, by the angle through which det(1 + L) turns."""
+def stable(paths: Paths, laws: Sequence[Law], period: float, drives: Sequence[int] = ()) -> bool:
+    """Nyquist's criterion, by the angle through which det(1 + L) turns.
+
+    Each sensor has a law. It drives the actuator in the same place, or else the one in `drives`.
+    """
     lowest = 1e-6 * period / max(period, *(path.time_scale for row in paths for path in row))
     angles = np.geomspace(lowest, math.pi * (1 - 1e-9), _POINTS)
     back = np.exp(-1j * angles)
     with np.errstate(all="ignore"):
         plant = np.array([[held(path, back, period) for path in row] for row in paths])
-        loop = plant * np.array([law(back, period) for law in laws])
-        distance = np.linalg.det(np.eye(len(laws)) + np.moveaxis(loop, 2, 0))
+        loop = np.zeros((len(paths[0]), *plant.shape[1:]), complex)
+        for row, law, drive in zip(plant, laws, drives or range(len(laws)), strict=True):
+            loop[drive] += law(back, period) * row
+        distance = np.linalg.det(np.eye(len(loop)) + np.moveaxis(loop, 2, 0))
         if not np.isfinite(distance).all():
             return False
     size, turned = np.log(np.abs(distance) + 1e-300), np.unwrap(np.angle(distance))
@@ -46,12 +51,14 @@ def stable(paths: Paths, laws: Sequence[Law], period: float) -> bool:
     return bool(abs((turned[-1] - turned[0]) / math.pi - integrators / 2 - growing) < 0.5)
 
 
-def loop_warnings(key: str, paths: Paths, laws: Sequence[Law], period: float) -> Iterator[Problem]:
+def loop_warnings(
+    key: str, paths: Paths, laws: Sequence[Law], period: float, drives: Sequence[int] = ()
+) -> Iterator[Problem]:
     """Say why the loops, closed together, are unstable on the model, if they are."""
     try:
-        if stable(paths, laws, period):
+        if stable(paths, laws, period, drives):
             return
-        too_slow = stable(paths, laws, period / _SHORTER)
+        too_slow = stable(paths, laws, period / _SHORTER, drives)
     except ValueError:  # A path has no steady gain, or a delay of too many periods.
         return
     with np.errstate(all="ignore"):

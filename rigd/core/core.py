@@ -229,7 +229,7 @@ class Core:
             if isinstance(program, Experiment):
                 demand = demand | {program.actuator: program.output}
             # What a controller has left behind is the operator's now, and holds.
-            demand = outputs.idle({*demand, *self._auto.drives}) | demand
+            demand = outputs.idle(demand, self._auto.drives) | demand
         opposed = self._auto.opposed if auto else ()
         outputs.move(self._tick, demand, self._guards.interlocks.inhibited, opposed)
         return terms

@@ -54,12 +54,13 @@ class Outputs:
         if self._relays:
             self._relays.make_safe(tick)
 
-    def idle(self, taken: Collection[str]) -> dict[str, float]:
-        """The demands of the actuators that nothing drives. The others among them hold."""
+    def idle(self, taken: Collection[str], holding: Collection[str] = ()) -> dict[str, float]:
+        """Demands for the actuators that are not `taken`. One that gets none holds."""
         if not (self._active or self._interrupted):
             return _NOTHING
         self._interrupted = {n: u for n, u in self._interrupted.items() if n not in taken}
-        return self._interrupted | {n: u for n, u in self._active.items() if n not in taken}
+        free = (name for name in self._active if name not in taken and name not in holding)
+        return self._interrupted | {name: self._active[name] for name in free}
 
     def move(
         self,

@@ -158,6 +158,7 @@ class Rig:
 
     @cached_property
     def context(self) -> Context:
+        free = [name for name, setpoint in self.setpoints.items() if not setpoint.formula]
         return Context(
             period=self.period,
             sensors=list(self.sensors),
@@ -172,7 +173,7 @@ class Rig:
                 for name, s in self.setpoints.items()
                 if not s.formula
             },
-            goals=goals(self.controllers, [n for n, s in self.setpoints.items() if not s.formula]),
+            goals=goals(self.controllers, free) or list(self.setpoints),
             stage_lags=self._stage_lags(),
         )
 

@@ -224,4 +224,4 @@ class _Stage:
         events = [Event(horizon / 50, [step]), Event(horizon / 2, plant={"load": load})]
         scenario = Scenario(horizon, settled=True, events=events, source="the rehearsal")
         result = run(rig, scenario, self._name, saved={"setpoints": self._start}, jobs=False)
-        return result, judge(result, self._loops, self._law.cycles)
+        return result, judge(result, self._loops, self._law.cycles_by_design)

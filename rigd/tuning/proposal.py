@@ -158,7 +158,8 @@ def pairs(rig: Rig, request: Request) -> list[tuple[str, str]]:
         if len(request.measure) != len(request.drive):
             raise UsageError("give one --drive for each --measure")
         return list(zip(request.measure, request.drive, strict=True))
-    paths = {y: found for y in rig.setpoints if (found := paths_to(rig, y))}
+    sensors = (y for y in rig.setpoints if y in (*rig.context.goals, *request.measure))
+    paths = {y: found for y in sensors if (found := paths_to(rig, y))}
     strength = np.full((len(paths), len(rig.actuators)), -1e6)
     scales = (path.time_scale for found in paths.values() for path in found.values())
     fast = np.array([3 / max(min(scales, default=0.0), 10 * rig.period)])

@@ -209,7 +209,7 @@ class Equations(Model):
             return ramp(rates, misses, start, self._floors, self._integrators)
         return self._exactly(start, v, math.inf) or rest(rates, start, self._floors)
 
-    def cold(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
+    def cold_state(self, v: Vector, levels: Mapping[int, float]) -> list[float]:
         given = self.params.initial
         others = self._initial if len(given) == len(self._names) else self.steady(v, levels)
         x = self.place(

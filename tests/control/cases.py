@@ -1,6 +1,6 @@
 """The cases of the contract suite. Each registered controller type needs at least one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tests.control.rigs import linear, path, unwired
 
@@ -21,7 +21,7 @@ class Case:
 
     @property
     def home(self):
-        return {name: setpoint["value"] for name, setpoint in self.rig["setpoints"].items()}
+        return {name: self.rig["setpoints"][name]["value"] for name in self.near}
 
     def span(self, actuator):
         low, high = self.rig["actuators"][actuator]["limits"]
@@ -70,6 +70,37 @@ def _cooler(controller, retune, dynamics=None, auxiliary=False, rate=None):
     return Case(rig, retune, {"y": 14}, {"y": far}, wrong, {"d": 8})
 
 
+def _split(retune):
+    """u lowers y and u2 raises it. At home, u is a little open."""
+    law = {"type": "pid", "drive": ["u", "u2"], "split": {"u": [0, -100], "u2": [0, 40]}}
+    case = _cooler(law | {"kc": 3, "ti": 12}, retune, auxiliary=True)
+    case.rig["model"]["operating_point"]["u2"] = case.rig["actuators"]["u2"]["safe"] = 0
+    return case
+
+
+def _structured(outer, retune, tuned="outer", override=False):
+    """u lowers x, and y follows x. The override keeps x above a bound that is out of the way."""
+    case = _cooler(outer, retune, {"gain": -0.5, "lags": [12, 4], "delay": 1})
+    inner = path(output="x", gain=-1, lags=[4], delay=1)
+    for paths in (case.rig["model"]["paths"], case.wrong["paths"]):
+        paths.append(inner)
+    case.rig["model"]["operating_point"]["x"] = 50
+    case.rig["sensors"]["x"] = case.rig["sensors"]["y"]
+    case.rig["setpoints"]["x"] = {"value": -40, "limits": [-50, 150]}
+    case.rig["controllers"] |= {
+        "outer": {"measure": "y", "drive": "u" if override else "x.setpoint", **outer},
+        "inner": {"type": "pid", "measure": "x", "drive": "u", "kc": -1, "ti": 4},
+        "it": {
+            "type": "multiloop",
+            "loops": ["outer", "inner"] if override else ["inner", "outer"],
+        },
+    }
+    if override:
+        case.rig["controllers"]["it"]["choose"] = "min"
+    return replace(case, tuned=tuned)
+
+
+_SCHEDULE = {"over": "y", "at": [10, 25], "kc": [-2, -3.5], "ti": [14, 11]}
 _TWO_LAGS = {"gain": -0.5, "lags": [12, 5], "delay": 2.5}
 _LEVEL = {"gain": -0.02, "integrator": True, "delay": 2.5}
 _INVERSE = {"type": "constrained-inverse", "tau": 6}
@@ -108,5 +139,14 @@ CASES = {
         _SWITCHING | {"adapt": True}, {"adapt": False, "kc": -2}, rate=20
     ),
     "switching-integrator": _cooler(_SWITCHING | {"kc": -6, "ti": 30}, {"ti": 45}, _LEVEL),
+    "split": _split({"kc": 2, "split": {"u": [0, -80], "u2": [0, 60]}}),
+    "schedule": _cooler(
+        {"type": "pid", "schedule": _SCHEDULE}, {"schedule": _SCHEDULE | {"kc": [-1.5, -2]}}
+    ),
+    "cascade": _structured({"type": "pid", "kc": 2, "ti": 14}, {"kc": 1.5, "ti": 18}),
+    "cascade-inner-retuned": _structured({"type": "pid", "kc": 2, "ti": 14}, {"kc": -0.6}, "inner"),
+    "cascade-incremental": _structured({"type": "incremental-pi", "c": 2.15, "g": -2}, {"c": 2.1}),
+    "cascade-inverse": _structured({"type": "constrained-inverse", "tau": 8}, {"tau": 12}),
+    "override": _structured({"type": "pid", "kc": -2, "ti": 14}, {"kc": -1.5}, override=True),
     "incremental-pi": _cooler({"type": "incremental-pi", "c": -3.25, "g": 3}, {"c": -2.1, "g": 2}),
 }

@@ -26,7 +26,9 @@ def tune(case):
 
 
 def test_every_type_has_a_case():
-    assert {case.rig["controllers"]["it"]["type"] for case in CASES.values()} == set(CONTROLLERS)
+    """Two types never rest on a set-point by their own doing; test_structures has their part."""
+    types = {case.rig["controllers"]["it"]["type"] for case in CASES.values()}
+    assert types == set(CONTROLLERS) - {"on-off", "remote"}
 
 
 @every

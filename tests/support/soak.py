@@ -47,9 +47,13 @@ def rigs():
     ramped = {"setpoints": {"temperature": {"ramp": 0.5}}, "trips": {"deadman": 400}}
     ramped["sensors"] = {"temperature": {"stale_after": 8, "mismatch": "trip"}}
     valves = {"inlet": {"limits": [3.001, 97.002], "rate": 30.0}, "outlet": {"limits": [5, 80]}}
+    quick = {"relay": {"min_on": 15, "min_off": 20}}
+    relays = {"heater": quick, "compressor": {"relay": quick["relay"] | {"changeover": 30}}}
     return [
         make_rig(shipped("water-heater", actuators={"heater": heater}, **ramped)),
         make_rig(shipped("pressure-tank", actuators=valves, trips={"overruns": {"missed": 40}})),
+        make_rig(shipped("fridge", actuators=relays, sensors={"beer": {"stale_after": 15}})),
+        make_rig(shipped("reactor")),
     ]
 
 
@@ -116,12 +120,16 @@ def soak(rig, samples, seed):
                     sample
                 )
         for lock in rig.interlocks.values():
-            if lock.sensor in sample.values and lock.violated_by(sample.values[lock.sensor]):
-                assert sample.mode in ("off", "tripped"), sample
+            seen = core._guards.values  # Before any `smooth`.
+            if lock.sensor in seen and lock.violated_by(seen[lock.sensor]):
+                held = lock.actuators and not any(sample.writes[name] for name in lock.actuators)
+                assert held or sample.mode in ("off", "tripped"), sample
+        assert sum(sample.contacts.values()) <= 1, sample
         failed = {name: "soak" for name in rig.actuators if chance.random() < 0.01}
         failed |= spell.unwritten() if spell else {}
         taken = {name: value for name, value in sample.outputs.items() if name not in failed}
         before |= taken
+        taken = {name: sample.writes[name] for name in taken}
         welded = spell and spell.kind == "welded"
         plant.write(
             taken | ({spell.actuator: rig.actuators[spell.actuator].limits[1]} if welded else {})

@@ -11,6 +11,7 @@ from pydantic import model_validator
 
 from rigd.core.commands import SetSetpoint
 from rigd.errors import FileError, UsageError
+from rigd.files.formulas import of_sensors
 from rigd.files.rig import Rig
 from rigd.files.sections import FORMAT, Format
 from rigd.sim.scenario import load_scenario
@@ -19,7 +20,8 @@ from rigd.tuning import CannotTune
 from rigd.tuning.proposal import about
 from rigspec.declare import Declared, Invalid, Problem, param, parse
 from simplant.analysis import linearise, trim
-from simplant.binding import bind
+from simplant.binding import bind, overlay
+from simplant.derived import with_formulas
 from simplant.models import linear
 from simplant.transfer import Transfer
 
@@ -134,12 +136,13 @@ def _at(rig: Rig, sensor: str, actuator: str, point: Point) -> tuple[Transfer, f
             raise UsageError(f"{where}: {key} should be a number")
     try:
         keys = {key: value for key, value in point.items() if key not in signals}
-        model = bind(rig.data["model"] | keys, rig.units, also_known=model.outputs)
+        model = bind(overlay(rig.data["model"], keys), rig.units, also_known=model.outputs)
+        model = with_formulas(model, of_sensors(rig.formulas), rig.units)
     except Invalid as error:
         raise UsageError(f"{where}: {error}") from None
-    levels = {**context.setpoints, **signals}
+    levels = {**{name: context.setpoints[name] for name in context.goals}, **signals}
     if actuator in signals and sensor not in signals:
-        del levels[sensor]
+        levels.pop(sensor, None)
     u = [signals.get(name, value) for name, value in zip(model.inputs, model.nominal, strict=True)]
     wanted = {i: levels[name] for i, name in enumerate(model.outputs) if name in levels}
     free = {
