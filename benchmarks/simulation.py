@@ -12,8 +12,9 @@ import numpy as np
 from benchmarks.common import Targets, spread
 from rigd.files.load import load_rig, make_rig
 from rigd.files.rig import Rig
-from rigd.sim.run import run
+from rigd.sim.run import run, simulate
 from rigd.sim.scenario import Scenario, load_scenario
+from tests.simplant.equations import HEATER, TANK
 
 SAMPLES, KC, TI, LIMIT = 10_000, 2.0, 20.0, 1.5
 RIG = {
@@ -71,6 +72,12 @@ def main() -> int:
         speeds = [scenario.duration / timed(work)[0] for _ in range(7)]
         met = statistics.median(speeds) >= 5000
         targets.show(f"{name}, times real time", spread(speeds, 0), "at least 5000", met)
+    for name, model in (("pressure-tank", TANK), ("water-heater", HEATER)):
+        rigs = [load_rig(name).data | changes for changes in ({}, {"model": model})]
+        times = [[timed(partial(simulate, data, name))[0] for data in rigs] for _ in range(7)]
+        slower = [own / built_in for built_in, own in times]
+        met = statistics.median(slower) <= 3
+        targets.show(f"{name} as equations, times slower", spread(slower, 2), "at most 3", met)
     rig, theirs, pairs = make_rig(RIG), with_python_control(), []
     scenario = load_scenario(rig, {"duration": SAMPLES})
     for _ in range(5):

@@ -57,8 +57,8 @@ class Process:
         return self.model.output(self.x, self.v)
 
     def step(self, u: Vector) -> None:
-        for line, value in zip(self._lines, u, strict=True):
-            line.appendleft(value)
+        for index, line in enumerate(self._lines):
+            line.appendleft(u[index])
         for duration, taps in self._segments:
             self.v = [line[age] for line, age in taps]
             self.x = self.model.advance(self.x, self.v, duration)

@@ -12,6 +12,7 @@ from docs import generate
 from rigd.cli import make_app
 from rigd.core.commands import make_command
 from rigd.mqtt.topics import TOPICS
+from simplant.binding import bind
 from tests.support.lab import quick_heater
 from tests.support.programs import ROOT, wait_for
 
@@ -70,7 +71,8 @@ def test_every_command_in_the_docs_has_the_flags_that_it_is_given():
 
 
 def test_the_example_scenario_profile_and_test_work():
-    (scenario,) = blocks("docs/rig-files.md", "toml")
+    model, scenario = blocks("docs/rig-files.md", "toml")
+    assert bind(tomllib.loads(model)["model"], {}).transfer(0, 0).gain == pytest.approx(0.8)
     assert rigd.simulate("water-heater", tomllib.loads(scenario)).misses == []
     profile = tomllib.loads(blocks("docs/operating.md", "toml")[0])
     assert profile.pop("format") == 1 and make_command("profile", profile).repeat == 3

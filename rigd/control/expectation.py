@@ -88,7 +88,7 @@ class Expectation:
 
     def read(self, sensors: Mapping[str, float], outputs: Mapping[str, float]) -> list[float]:
         """The inputs' values. Raises `KeyError` if a disturbance's sensor is bad."""
-        return [outputs[each.name] if each.span else sensors[each.name] for each in self.inputs]
+        return [outputs[name] if span else sensors[name] for name, _, _, _, span in self.inputs]
 
     def _taps(self, u: Sequence[float]) -> list[float]:
         inputs = self._model.nominal.copy()
@@ -108,16 +108,19 @@ class Expectation:
         return push, x, v
 
     def push(self, u: Sequence[float]) -> float:
-        """Raises `ValueError` where the model runs away."""
         if not self.linear:
-            push, x, v = self._settled(u, self._usual)
-            if abs(self._model.rate(x, v, self._output)) * self.lag > self.reach:
-                raise ValueError("the model has no steady state at these inputs")
-            return push
+            return self._settled(u, self._usual)[0]
         push = self.base
         for each, value in zip(self.inputs, u, strict=True):
             push += each.path.gain * (value - each.nominal)
         return push
+
+    def runs_away(self, u: Sequence[float]) -> bool:
+        """Whether the model has no steady state at these inputs, and so no `push` either."""
+        if self.linear:
+            return False
+        _, x, v = self._settled(u, self._usual)
+        return abs(self._model.rate(x, v, self._output)) * self.lag > self.reach
 
     def heading(self, u: Sequence[float], y: float, toward: float) -> tuple[float, float]:
         """The push that a reading of `y` moves to, and one over the lag with which it does.

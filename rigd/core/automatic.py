@@ -37,7 +37,15 @@ class Automatic:
 
     def step(self) -> tuple[Controller, dict[str, float]]:
         """The controller and its demand. Whatever it raises goes to the caller."""
-        controller, setpoints = self._in_charge(), self._setpoints
+        supervisor, setpoints, running = self._supervisor, self._setpoints, self._running
+        controller = self._settings.controller
+        assert controller is not None
+        if not (running and running[0] is controller and running[2] == supervisor.handovers):
+            self._take_over(controller)
+        elif self._steers or supervisor.program or setpoints.moving:
+            self._move_setpoints(controller)
+        else:
+            setpoints.working = self._settings.setpoints
         now = Now(self._readings.smoothed, setpoints.working, self._outputs.clamp.applied)
         if self._steers:
             test = self._supervisor.program
@@ -50,15 +58,11 @@ class Automatic:
             setpoints.working = {**setpoints.working, **controller.driven()}
         return controller, demand
 
-    def _in_charge(self) -> Controller:
-        """The selected controller, started if it is new to the job. It moves the set-points on."""
+    def _take_over(self, controller: Controller) -> None:
+        """Start it, and move the set-points on."""
         supervisor, settings, setpoints = self._supervisor, self._settings, self._setpoints
-        controller, values = settings.controller, self._readings.smoothed
-        assert controller is not None
+        values = self._readings.smoothed
         old, name, handover = self._running or (None, None, -1)
-        if old is controller and handover == supervisor.handovers:
-            self._move_setpoints(controller)
-            return controller
         entering = handover != supervisor.handovers
         if old is not None and not entering:
             left = (each for each in old.steers() if each not in controller.steers())
@@ -79,7 +83,6 @@ class Automatic:
         self._running, self.settled = (controller, settings.selected, supervisor.handovers), False
         self._starts, self.opposed = supervisor.starts, controller.opposed()
         self.undriven = dict(self._outputs.left_alone(controller.drives))
-        return controller
 
     def _slopes(self) -> dict[str, float]:
         (then, before), (t, values) = self.recent[0], self.recent[-1]

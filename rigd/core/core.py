@@ -20,6 +20,8 @@ from rigd.files.rig import Rig
 from rigd.mqtt.messages import CoreEvent, State, Trip
 
 _NOTHING: dict[str, float] = {}
+#: An enum's members are slow to look up.
+_AUTO, _OFF = Mode.AUTO, Mode.OFF
 #: Why a command was refused, or None; and the revision after it.
 Outcome = tuple[Refused | None, int]
 
@@ -83,7 +85,7 @@ class Core:
     @property
     def running(self) -> bool:
         """Whether it is energised, or will be as soon as it is ready."""
-        return self.mode in ENERGISED or self._supervisor.starting is not Mode.OFF
+        return self.mode in ENERGISED or self._supervisor.starting is not _OFF
 
     @property
     def selected(self) -> str | None:
@@ -140,7 +142,7 @@ class Core:
         self._auto.recent.append((t, self._readings.smoothed))
         if faults:
             supervisor.trip(faults)
-        if supervisor.starting is not Mode.OFF:
+        if supervisor.starting is not _OFF:
             supervisor.try_start()
         outcomes = [self._apply(command) for command in commands] if commands else ()
         if supervisor.mode in ENERGISED and (findings := guards.trips(supervisor.needed)):
@@ -149,7 +151,7 @@ class Core:
         try:
             if supervisor.program or self._settings.trial:
                 supervisor.keep_time()
-            auto = supervisor.mode is Mode.AUTO
+            auto = supervisor.mode is _AUTO
             findings = guards.runaways(setpoints.working, felt, auto)
             if auto and setpoints.failing and self._settings.controller:
                 findings += setpoints.trips(t, self._settings.controller)
@@ -159,7 +161,7 @@ class Core:
                 terms = self._drive()
         except Exception as error:
             self._fail(error)
-        if supervisor.mode is not Mode.AUTO:
+        if supervisor.mode is not _AUTO:
             self._auto.move_setpoints(self._settings.setpoints, ramps=False)
             self._auto.undriven = {}
         if self.alarms or self._auto.undriven or setpoints.failing or not guards.calm:
@@ -174,10 +176,10 @@ class Core:
             outputs.rest(tick)
             self._stepped = None
         return Sample(
-            *(self._guards.t, mode, self._settings.selected, readings.smoothed, readings.bad),
-            *(self._setpoints.working, outputs.demand, outputs.values, terms, outcomes),
-            *(readings.raw, outputs.contacts, outputs.writes),
-        )
+            self._guards.t, mode, self._settings.selected, readings.smoothed, readings.bad,
+            self._setpoints.working, outputs.demand, outputs.values, terms, outcomes,
+            readings.raw, outputs.contacts, outputs.writes,
+        )  # fmt: skip
 
     def stop(self, time: float | None = None) -> Sample:
         """Trip between two samples. Write the outputs; do not call `written`."""
@@ -216,7 +218,7 @@ class Core:
 
     def _drive(self) -> dict[str, float]:
         supervisor, outputs, terms = self._supervisor, self._outputs, _NOTHING
-        auto, program = supervisor.mode is Mode.AUTO, supervisor.program
+        auto, program = supervisor.mode is _AUTO, supervisor.program
         if supervisor.blind:
             demand = {n: u for n, u in supervisor.manual.items() if self._clamp.toward_safe(n, u)}
         elif auto:
@@ -237,7 +239,7 @@ class Core:
     def warnings(self, controller: str | None = None) -> list[str]:
         """What an operator should know if this controller, or the selected, is in charge."""
         law = self._settings.controllers.get(controller or self._settings.selected or "")
-        if law is None or self._supervisor.mode is not Mode.AUTO:
+        if law is None or self._supervisor.mode is not _AUTO:
             return []
         return [message for _, message in self._outputs.left_alone(law.drives)]
 
@@ -291,7 +293,7 @@ class Core:
             trips=supervisor.trips,
             alarms=[{"cause": c, "message": m} for c, m in self.alarms.items()],
             revision=supervisor.revision,
-            starting=None if supervisor.starting is Mode.OFF else supervisor.starting.value,
+            starting=None if supervisor.starting is _OFF else supervisor.starting.value,
             trial={"revision": trial[0]["revision"], "until": trial[1]} if trial else None,
             program=program.describe() if program else None,
             history=[entry.copy() for entry in settings.history],
@@ -300,7 +302,7 @@ class Core:
     def saved(self) -> Saved:
         """What a restart should find. It finds no trial and no program."""
         supervisor, program = self._supervisor, self._supervisor.program
-        mode = supervisor.starting if supervisor.mode is Mode.OFF else supervisor.mode
+        mode = supervisor.starting if supervisor.mode is _OFF else supervisor.mode
         return self._settings.lasting() | Saved(
             mode="off" if program or mode is Mode.TRIPPED else mode.value,
             outputs=supervisor.outputs_to_resume(),

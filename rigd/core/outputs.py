@@ -21,15 +21,9 @@ class Outputs:
         self._interrupted: dict[str, float] = {}
         #: Of this sample: what was asked for, what the clamp made of it, and the difference.
         self.demand, self.values, self._cut = _NOTHING, self.clamp.applied, _NOTHING
-
-    @property
-    def writes(self) -> dict[str, float]:
-        """For the devices: a relay is at one of its limits."""
-        return self._relays.to_write(self.values) if self._relays else self.values
-
-    @property
-    def contacts(self) -> dict[str, bool]:
-        return self._relays.states() if self._relays else {}
+        #: For the devices: `values`, with each relay at one of its limits.
+        self.writes = self.values
+        self.contacts: dict[str, bool] = {}
 
     @property
     def felt(self) -> dict[str, float]:
@@ -51,8 +45,10 @@ class Outputs:
     def rest(self, tick: int | None) -> None:
         """The safe values. With no tick, it is between two samples."""
         self.demand, self.values, self._cut = _NOTHING, self.clamp.safe(), _NOTHING
+        self.writes = self.values
         if self._relays:
             self._relays.make_safe(tick)
+            self.contacts = self._relays.states()
 
     def idle(self, taken: Collection[str], holding: Collection[str] = ()) -> dict[str, float]:
         """Demands for the actuators that are not `taken`. One that gets none holds."""
@@ -72,7 +68,7 @@ class Outputs:
         """Raises `ValueError` on a demand that is not finite."""
         before = self.clamp.applied
         self.values, self._cut = self.clamp.move(demand, inhibited)
-        self.demand = demand
+        self.demand, self.writes = demand, self.values
         if inhibited or self._interrupted:
             held = {n: before[n] for n in inhibited if n not in demand}
             self._interrupted = {
@@ -82,6 +78,7 @@ class Outputs:
             }
         if self._relays:
             self._relays.step(tick, self.values, inhibited, opposed)
+            self.writes, self.contacts = self._relays.to_write(self.values), self._relays.states()
 
     def confirm(self, failures: Mapping[str, str]) -> dict[str, float]:
         """Returns by how much each demand was not met."""

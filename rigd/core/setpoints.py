@@ -26,6 +26,8 @@ class Setpoints:
             if name not in rig.sensors
         }
         self.computed = list(self._formulas)
+        #: Whether any has a formula or a ramp.
+        self.moving = bool(self._formulas or self._steps)
         #: Since when each formula has had no value. Its set-point then stays where it is.
         self.failing: dict[str, float] = {}
 

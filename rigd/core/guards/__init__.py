@@ -1,6 +1,7 @@
 """All that can trip a rig or raise an alarm from what it reads: a file for each kind."""
 
 from collections.abc import Collection, Container, Iterator, Mapping
+from operator import attrgetter
 
 from drivers.channel import Bad
 from rigd.control.base import Controller, Now
@@ -17,6 +18,8 @@ from rigd.files.rig import Rig
 
 __all__ = ["EPSILON", "Finding", "Guards"]
 
+_FINDING = attrgetter("finding")
+
 
 class Guards:
     """`observe` each sample; then ask what is wrong."""
@@ -28,6 +31,7 @@ class Guards:
         self.interlocks = Interlocks(rig)
         self._movement, self._timing = Movement(rig), Timing(rig.trips)
         self._mismatches, self._votes = mismatch_watches(rig), list(votes(rig))
+        self._alarming = [*self._mismatches, *self._votes]
         self._unexplained: list[Finding] = []
         self._runaways: list[RunawayWatch] = []
         self._loops: dict[str, list[str]] = {}
@@ -86,25 +90,24 @@ class Guards:
         """Call in every sample and mode: what came before full output is evidence too."""
         if not self._runaways:
             return []
-        now = Now(self.values, setpoints, applied)
-        checked = (watch.check(self.t, now, auto, self._held) for watch in self._runaways)
-        return [found for found in checked if found]
+        now, findings = Now(self.values, setpoints, applied), []
+        for watch in self._runaways:
+            if found := watch.check(self.t, now, auto, self._held):
+                findings.append(found)
+        return findings
 
     @property
     def calm(self) -> bool:
         if self._reads.recent or self._writes.recent or self.interlocks.violated:
             return False
-        if self._votes and any(vote.finding for vote in self._votes):
-            return False
-        return not [watch for watch in self._mismatches if watch.finding]
+        return not any(map(_FINDING, self._alarming))
 
     def alarms(self) -> dict[str, str]:
         return dict([
             *(_sensor(*each) for each in self._reads.alarming().items()),
             *(_actuator(*each) for each in self._writes.alarming().items()),
             *self.interlocks.alarms(),
-            *(watch.finding for watch in self._mismatches if watch.finding),
-            *(vote.finding for vote in self._votes if vote.finding),
+            *filter(None, map(_FINDING, self._alarming)),
         ])  # fmt: skip
 
     def obstacles(self, needed: Container[str]) -> list[str]:

@@ -117,7 +117,8 @@ class MismatchWatch:
             return False
         noise = self._noise
         noise.add(y)
-        deviation = max(self._louder * noise.deviation, self._least_noise)
+        deviation = self._louder * noise.deviation
+        deviation = deviation if deviation > self._least_noise else self._least_noise
         margin = _DEVIATIONS * deviation + noise.resolution + self._slack
         if noise.known and not (self._low <= y + margin and y - margin <= self._high):
             self._outside += 1
@@ -127,7 +128,10 @@ class MismatchWatch:
         if self._outside >= _IN_A_ROW or not noise.known:
             self._low, self._high = -math.inf, math.inf
         unexplained, self._outside, self._y = self._outside >= _IN_A_ROW, 0, y
-        self._low, self._high = max(self._low, y - margin), min(self._high, y + margin)
+        if y - margin > self._low:
+            self._low = y - margin
+        if y + margin < self._high:
+            self._high = y + margin
         return unexplained
 
     def _widen(self, u: list[float], elapsed: float) -> None:
@@ -135,8 +139,8 @@ class MismatchWatch:
             self._ranges = self._first_ranges(u)
         level = 0 if self._model.linear else round(self._y / self._grain)
         stale, slowed = level != self._level, elapsed * self._slowed
-        for held, value in zip(self._ranges, u, strict=True):
-            stale |= held.add(value, slowed)
+        for index, held in enumerate(self._ranges):
+            stale |= held.add(u[index], slowed)
         if stale:
             self._level = None  # Until the model has answered.
             (low, sinking), (high, rising) = self._push(1, level), self._push(-1, level)

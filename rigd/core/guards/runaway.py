@@ -144,9 +144,13 @@ class _ModelWatch:
             return None
 
     def _after_block(self, now: Now, u: list[float], y: float, auto: bool) -> Finding | None:
-        self._blocks.append(_Block(y, self._model.push(u), u))
+        same = self._blocks and self._blocks[-1].inputs == u
+        self._blocks.append(_Block(y, self._blocks[-1].push if same else self._model.push(u), u))
+        pushing = [
+            (i, side * each.sign) for i, each, ends in self._own if (side := ends.side(u[i]))
+        ]
         for toward, blocks in self._full.items():
-            full = [i for i, each, ends in self._own if ends.side(u[i]) * each.sign == toward]
+            full = [i for i, way in pushing if way == toward] if pushing else []
             self._full[toward] = blocks = blocks + 1 if full else 0
             due = blocks >= WAIT * self._scale and not blocks % max(self._scale // 4, 1)
             if due and (why := self._judge(now, u, toward, full, auto)):
@@ -173,7 +177,7 @@ class _ModelWatch:
             name = model.inputs[index].name
             eased[index] = clip(safe[name], *limits[name])
         span = toward * (model.push(u) - model.push(eased))
-        if not span > 0:
+        if not span > 0 or model.runs_away(u) or model.runs_away(eased):
             return None
         tolerance = self._tolerance(span * (self._time_scale if model.integrates else 1.0))
         _, pace = model.heading(u, self._blocks[-1].reading, toward)
