@@ -8,6 +8,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY config config
 COPY simplant simplant
 COPY rigspec rigspec
+COPY rigmqtt rigmqtt
 COPY drivers drivers
 COPY rigd rigd
 # Pass --build-arg EXTRAS=[web] for an image that can also run the dashboard.

@@ -12,6 +12,8 @@ from typer.main import get_command
 
 from drivers import DRIVERS
 from drivers.modbus.params import Poke, SetUp, WatchdogParams
+from drivers.mqtt.params import Message
+from drivers.python.params import Call
 from rigd.cli import make_app
 from rigd.control.registry import CONTROLLERS
 from rigd.control.schedule import ScheduleParams
@@ -79,11 +81,12 @@ def keys(cls: type[BaseModel], without: Iterable[str] = ()) -> str:
 
 def rig_file() -> Iterator[str]:
     yield "# Rig files and scenarios\n\n[Rig files](../rig-files.md) explains them."
+    yield "Other [drivers](drivers.md) than Modbus have a page of their own."
     modbus = DRIVERS.find("modbus")
     for title, cls in {
         "Top level": sections.Top,
         "`[mqtt]`": sections.Mqtt,
-        "`[devices.NAME]`": modbus.Params,
+        "`[devices.NAME]`, for Modbus": modbus.Params,
         "Each of a device's `on_connect`": SetUp,
         "A device's `watchdog`": WatchdogParams,
         "Each of its `setup` and `stop`": Poke,
@@ -95,7 +98,7 @@ def rig_file() -> Iterator[str]:
         "`[actuators.NAME]`": sections.Actuator,
         "An actuator's `relay`": Relay,
         "An actuator's `calibration`": OutputCalibration,
-        "A channel's `io`": modbus.Point,
+        "A channel's `io`, for Modbus": modbus.Point,
         "`[setpoints.SENSOR]`": sections.Setpoint,
         "`[interlocks.NAME]`": sections.Interlock,
         "`[trips]`": sections.Trips,
@@ -127,6 +130,18 @@ def rig_file() -> Iterator[str]:
     }
     rows = ((of, ", ".join(f"`{name}`" for name in names)) for of, names in figures.items())
     yield f"### `[expect]`\n\n{table(('of', 'figures'), rows)}"
+
+
+def drivers() -> Iterator[str]:
+    yield "# Drivers\n\nThe keys of `[devices.NAME]` and of `io`. See [which to use](../drivers/README.md)."
+    yield "Those of `modbus` are with [the rig file](rig-file.md)."
+    parts = {"python": ("A call", Call), "mqtt": ("A message", Message)}
+    for name in list(DRIVERS)[1:]:
+        driver = DRIVERS.find(name)
+        yield f'## `driver = "{name}"`\n\n{keys(driver.Params, ["driver"])}'
+        yield f"### A channel's `io`\n\n{keys(driver.Point)}"
+        if name in parts:
+            yield f"### {parts[name][0]}\n\n{keys(parts[name][1])}"
 
 
 def controllers() -> Iterator[str]:
@@ -188,7 +203,13 @@ def command_line() -> Iterator[str]:
 
 
 def pages() -> dict[Path, str]:
-    made = {"rig-file": rig_file, "controllers": controllers, "mqtt": mqtt, "cli": command_line}
+    made = {
+        "rig-file": rig_file,
+        "drivers": drivers,
+        "controllers": controllers,
+        "mqtt": mqtt,
+        "cli": command_line,
+    }
     note = "<!-- Written by `make reference` from the declarations. -->"
     return {
         FOLDER / f"{name}.md": re.sub(r"\n{3,}", "\n\n", "\n\n".join([note, *page()])).strip()

@@ -4,5 +4,14 @@ from drivers.protocol import Driver
 from rigspec.registry import Registry
 
 DRIVERS: Registry[Driver] = Registry(
-    "driver", "rigd.drivers", {"modbus": "drivers.modbus.driver:ModbusDriver"}
+    "driver",
+    "rigd.drivers",
+    {"modbus": "drivers.modbus.driver:ModbusDriver"},
+    newer={
+        "text": "drivers.text.driver:TextDriver",
+        "sysfs": "drivers.sysfs.driver:SysfsDriver",
+        "gpio": "drivers.gpio:GpioDriver",
+        "python": "drivers.python.driver:PythonDriver",
+        "mqtt": "drivers.mqtt.driver:MqttDriver",
+    },
 )

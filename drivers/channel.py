@@ -1,7 +1,7 @@
 """What the core knows of I/O: readings, and the values that a register can hold."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from rigspec.declare import Declared, param
 
@@ -27,8 +27,14 @@ HELD = Bad("held", "no new reading is due")
 class Resolution:
     """The values that an output can take. This one holds every value exactly."""
 
+    #: For errors: what it is, and what else to change when a value does not fit.
+    name, remedy = "register", "the `io` scaling"
     step = 0.0
     span = (-math.inf, math.inf)
+
+    @property
+    def reach(self) -> str:
+        return f"its {self.name} holds {self.span[0]:g} to {self.span[1]:g}"
 
     def nearest(self, value: float) -> float:
         return value
@@ -52,10 +58,27 @@ class Resolution:
         return value
 
 
+class Switch(Resolution):
+    """Off and on, as 0 and 1."""
+
+    name, remedy = "switch", "add `relay = { cycle = SECONDS }`"
+    step, span = 1.0, (0, 1)
+
+    def nearest(self, value: float) -> float:
+        return float(value > 0.5)
+
+
 class Point(Declared):
     """The `io` table of a channel. A driver adds its own keys."""
 
     device: str = param("The device that has this channel.")
 
+    #: Whether its device reports when it likes. The driver then gives `HELD` between reports.
+    pushed: ClassVar[bool] = False
+
     def resolution(self) -> Resolution:
         return Resolution()
+
+    def usual_every(self, period: float) -> float | None:
+        """A sensor's `every`, where the rig file gives none."""
+        return period if self.pushed else None

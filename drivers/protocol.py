@@ -1,12 +1,14 @@
 """What every driver provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from drivers import channel
 from drivers.channel import Reading
+from drivers.emulation import Emulated, Simulation
 from rigspec.declare import Declared, Problem, param
 
 
@@ -15,6 +17,16 @@ class DeviceParams(Declared):
 
     driver: str = param("The kind of device.")
     simulated: bool = param("Tell clients that no hardware is behind this device.", False)
+
+
+class Channel(NamedTuple):
+    """What the rig file says of a channel beside its `io`. Behind a calibration, only its times."""
+
+    unit: str = ""
+    every: float | None = None
+    stale_after: float | None = None
+    limits: Sequence[float] | None = None
+    safe: float | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,31 @@ class Device:
     period: float
     sensors: dict[str, Any] = field(default_factory=dict)
     actuators: dict[str, Any] = field(default_factory=dict)
+    channels: Mapping[str, Channel] = field(default_factory=dict)
+    #: Where its rig file is.
+    folder: Path = Path()
+    #: Whether it has only slow sensors, and is read beside the loop at their pace.
+    slow: bool = False
+
+    def channel(self, name: str) -> Channel:
+        return self.channels.get(name, Channel())
+
+
+class Access(NamedTuple):
+    """What a device needs of the hardened service."""
+
+    #: Files under /dev.
+    devices: Sequence[str] = ()
+    #: PWM outputs, each as its chip's folder and its number.
+    pwm: Sequence[tuple[Path, int]] = ()
+    #: Lines for the unit's [Service].
+    settings: Sequence[str] = ()
+    #: Files beside the rig file that must be installed with it.
+    companions: Sequence[Path] = ()
+    #: Other files that it must be able to read where they are.
+    paths: Sequence[str] = ()
+    #: Why the service could not run it.
+    lacks: Sequence[str] = ()
 
 
 class Probed(NamedTuple):
@@ -76,9 +113,14 @@ class Driver(ABC):
         return iter(())
 
     @classmethod
-    def device_files(cls, device: Device) -> Iterator[str]:
-        """What it opens under /dev, so that `rigd install` can let the service do so."""
-        return iter(())
+    def access(cls, device: Device) -> Access:
+        return Access()
+
+    @classmethod
+    def emulate(cls, devices: Sequence[Device], simulation: Simulation) -> list[Emulated]:
+        """The other end of these devices' wires. Raises `OSError`."""
+        which = f"device {devices[0].name} is no Modbus or text device"
+        raise OSError(f"{which}, so it cannot be served; try the rig with `rigd run --sim`")
 
     @classmethod
     def beside(cls, device: Device) -> Device | None:

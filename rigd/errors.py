@@ -1,7 +1,10 @@
 """The exceptions that rigd raises, and the codes with which it refuses a command."""
 
-from collections.abc import Iterable
 from enum import StrEnum
+
+from rigspec.errors import FileError, RigdError, Unreachable
+
+__all__ = ["Code", "FileError", "Refused", "RigdError", "Unreachable", "UsageError"]
 
 
 class Code(StrEnum):
@@ -36,30 +39,8 @@ class Code(StrEnum):
     NOT_SAVED = "not_saved", "The change is in effect, but a restart would lose it."
 
 
-class RigdError(Exception):
-    """Base of every error that rigd raises on purpose. The message is meant for the user."""
-
-
-class FileError(RigdError):
-    """A file cannot be used. The message has a line for each problem."""
-
-    def __init__(self, source: object, problems: Iterable[object]) -> None:
-        self.problems = [str(problem) for problem in problems]
-        #: Further files that cannot be used.
-        self.others: list[FileError] = []
-        super().__init__(str(source), self.problems)
-
-    def __str__(self) -> str:
-        own = [f"{self.args[0]}: {problem}" for problem in self.problems]
-        return "\n".join([*own, *map(str, self.others)])
-
-
 class UsageError(RigdError):
     """An argument cannot be used."""
-
-
-class Unreachable(RigdError):
-    """The broker or the rig does not answer."""
 
 
 class Refused(RigdError):

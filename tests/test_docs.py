@@ -9,8 +9,10 @@ from typer.main import get_command
 
 import rigd
 from docs import generate
+from drivers import DRIVERS
 from rigd.cli import make_app
 from rigd.core.commands import make_command
+from rigd.files.load import make_rig
 from rigd.mqtt.topics import TOPICS
 from simplant.binding import bind
 from tests.support.lab import quick_heater
@@ -78,3 +80,9 @@ def test_the_example_scenario_profile_and_test_work():
     assert profile.pop("format") == 1 and make_command("profile", profile).repeat == 3
     exec(blocks("docs/python.md", "python")[1], found := {})
     found["test_the_heater_survives_a_weak_element"]()
+
+
+@pytest.mark.parametrize("driver", list(DRIVERS)[1:])
+def test_each_drivers_page_opens_with_a_whole_rig_file(driver):
+    rig = make_rig(tomllib.loads(blocks(f"docs/drivers/{driver}.md", "toml")[0]))
+    assert driver in [device.params.driver for device in rig.devices.values()] and not rig.unwired

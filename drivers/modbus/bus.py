@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from drivers.modbus.blocks import Request, read_request
-from drivers.modbus.connection import Connection
 from drivers.modbus.errors import (
     BUSY,
     GATEWAY_CODES,
@@ -19,10 +18,12 @@ from drivers.modbus.errors import (
     Silence,
 )
 from drivers.modbus.framing import Frame, Framing, NotModbusTcp
-from drivers.modbus.link import Link
 from drivers.modbus.params import ModbusParams
 from drivers.modbus.unit import Ration, Unit
-from drivers.modbus.url import Endpoint
+from drivers.modbus.url import frame_gap
+from drivers.stream.connection import Connection
+from drivers.stream.endpoint import Endpoint
+from drivers.stream.link import Link
 
 #: A device that missed a reply waits this long for the others to ask first.
 _GRACE = 0.001
@@ -78,7 +79,7 @@ class Bus:
         if params.echo:
             self._framing.echoes = self._told_of_echo = True
         unit = self._units.setdefault(params.unit_id, Unit(params.unit_id))
-        unit.pause = max(unit.pause, params.pause, self.endpoint.frame_gap)
+        unit.pause = max(unit.pause, params.pause, frame_gap(self.endpoint))
         return unit
 
     async def open(self, user: object) -> None:

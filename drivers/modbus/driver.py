@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from drivers.channel import Reading, missing
+from drivers.emulation import Emulated, Simulation
 from drivers.modbus import habits
 from drivers.modbus.blocks import (
     Block,
@@ -21,10 +22,11 @@ from drivers.modbus.blocks import (
 )
 from drivers.modbus.bus import Bus, Priority
 from drivers.modbus.errors import BUSY, DEVICE_FAILURE, ILLEGAL_FUNCTION, BusError, Silence
+from drivers.modbus.module import modules
 from drivers.modbus.params import ModbusParams, check_device
 from drivers.modbus.point import ORDERS, ModbusPoint
 from drivers.modbus.watchdog import Watchdog
-from drivers.protocol import Device, Driver, Need, Probed, Refusal
+from drivers.protocol import Access, Device, Driver, Need, Probed, Refusal
 from rigspec.declare import Problem, invalid
 
 _Ask = Callable[[Request], Awaitable[bytes]]
@@ -76,8 +78,12 @@ class ModbusDriver(Driver):
             yield f"devices.{device.name}.watchdog", f"holding register {address} of {unit}"
 
     @classmethod
-    def device_files(cls, device: Device) -> Iterator[str]:
-        return filter(None, [device.params.endpoint.path])
+    def access(cls, device: Device) -> Access:
+        return Access(devices=[path] if (path := device.params.endpoint.path) else [])
+
+    @classmethod
+    def emulate(cls, devices: Sequence[Device], simulation: Simulation) -> list[Emulated]:
+        return modules(devices, simulation)
 
     @classmethod
     def beside(cls, device: Device) -> Device:

@@ -6,14 +6,15 @@ import math
 import time
 from dataclasses import replace
 
-from drivers.modbus.addresses import Addresses
 from drivers.modbus.blocks import Block, Request, plan_reads, read_data, read_request, words
 from drivers.modbus.errors import BUSY, GATEWAY_CODES
 from drivers.modbus.framing import FRAMERS, Framing, NotModbusTcp
-from drivers.modbus.link import Link, connect
 from drivers.modbus.params import ModbusParams
-from drivers.modbus.url import Endpoint
+from drivers.modbus.url import frame_gap, protocol, scheme
 from drivers.protocol import Device, Need
+from drivers.stream.addresses import Addresses
+from drivers.stream.endpoint import Endpoint
+from drivers.stream.link import Link, connect
 
 _PAUSES = (0.0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0)
 #: A device may be deaf for this long after it is connected.
@@ -49,7 +50,7 @@ class _Line:
 
     async def ask(self, request: Request) -> bytes | None:
         """The reply, or None. A refusal is a reply, unless it is "busy". Raises `OSError`."""
-        await asyncio.sleep(max(self.pause, self._endpoint.frame_gap))
+        await asyncio.sleep(max(self.pause, frame_gap(self._endpoint)))
         for _ in range(2):  # It may hang up after each reply.
             if not self._link:
                 self._link = await connect(
@@ -112,8 +113,10 @@ async def needs(device: Device) -> list[Need]:
 
 
 def _framing(params: ModbusParams, endpoint: Endpoint) -> list[Need]:
-    url = f"{endpoint.scheme}://{params.url.partition('://')[2]}"
-    return [Need("url", url, f"it speaks {endpoint.kind}")] if endpoint != params.endpoint else []
+    url = f"{scheme(endpoint)}://{params.url.partition('://')[2]}"
+    return (
+        [Need("url", url, f"it speaks {protocol(endpoint)}")] if endpoint != params.endpoint else []
+    )
 
 
 async def _deaf_for(line: _Line, request: Request, patience: float) -> float | None:

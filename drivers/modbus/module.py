@@ -1,16 +1,20 @@
 """An I/O module in software: a device's register map in front of a simulated plant."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Self
 
 from pymodbus.exceptions import ModbusIOException
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 
+from drivers.emulation import Bytes, Emulated, Simulation
 from drivers.modbus.blocks import MOST_READ, MOST_WRITTEN, payload_of, words
 from drivers.modbus.module_watchdog import ModuleWatchdog
 from drivers.modbus.params import ModbusParams
 from drivers.modbus.point import BIT_TABLES, Codec, ModbusPoint
+from drivers.modbus.serve import Conversation
+from drivers.modbus.url import protocol
 from drivers.protocol import Device
 
 #: By function code: the table, the most values in one request, and the reply.
@@ -38,30 +42,14 @@ def _places(point: ModbusPoint) -> list[Place]:
     return [(point.table, point.address + i) for i in range(point.width)]
 
 
-class Terminals(Protocol):
-    """A simulated plant as its devices see it."""
+class Module(Emulated):
+    """It is as strict as its section says: it refuses gaps, long reads and the other write."""
 
-    def read(self) -> dict[str, float]: ...
-
-    def write(self, outputs: Mapping[str, float]) -> dict[str, str]: ...
-
-
-class Module:
-    """It is as strict as its section says: it refuses gaps, long reads and the other write.
-
-    `changed` is called when `outputs` or `expired` has changed.
-    """
-
-    def __init__(
-        self,
-        device: Device,
-        plant: Terminals,
-        safe: Mapping[str, float],
-        changed: Callable[[], None],
-    ) -> None:
+    def __init__(self, device: Device, simulation: Simulation) -> None:
+        plant, safe, changed = simulation
         params: ModbusParams = device.params
         self.endpoint, self.unit_id = params.endpoint, params.unit_id
-        self.echoes = params.echo
+        self.role = f"unit {self.unit_id} ({protocol(self.endpoint)})"
         self._params, self._plant, self._changed = params, plant, changed
         self._sensors = {n: (Codec(p), _places(p)) for n, p in device.sensors.items()}
         self._actuators = {n: (p, Codec(p), _places(p)) for n, p in device.actuators.items()}
@@ -82,9 +70,24 @@ class Module:
     def expired(self) -> bool:
         return self._watchdog is not None and self._watchdog.expired
 
-    def overlaps(self, other: "Module") -> bool:
+    def clash(self, other: Self) -> str | None:
         both_watch = bool(self._watchdog and other._watchdog)
-        return both_watch or not self._memory.keys().isdisjoint(other._memory)
+        if self.unit_id == other.unit_id and (both_watch or self._memory.keys() & other._memory):
+            return f"two rigs use the same registers of unit {self.unit_id}"
+        return None
+
+    @classmethod
+    def converse(cls, devices: Sequence[Self], send: Bytes) -> Bytes:
+        def answer(unit: int, request: bytes) -> bytes | None:
+            reply = None
+            for module in (each for each in devices if each.unit_id == unit):
+                reply = module.answer(request)
+                if reply != bytes([request[0] | 0x80, _ILLEGAL_ADDRESS]):
+                    break  # Or else it may be another rig's register.
+            return reply
+
+        echo = any(module._params.echo for module in devices)
+        return Conversation(devices[0].endpoint.framing, answer, echo, send).received
 
     def watch(self) -> None:
         """Let the watchdog expire if its time has come: every output register goes to 0."""
@@ -189,3 +192,17 @@ class Module:
             del asked[name]
         self._memory, self.outputs = memory, self.outputs | asked
         return bool(failed)
+
+
+def modules(devices: Sequence[Device], simulation: Simulation) -> list[Emulated]:
+    """Sections that name one unit are one module."""
+    merged: dict[tuple[str, int], Device] = {}
+    for device in devices:
+        key = device.params.endpoint.wire, device.params.unit_id
+        old = merged.get(key, device)
+        merged[key] = replace(
+            device if device.params.watchdog else old,
+            sensors=old.sensors | device.sensors,
+            actuators=old.actuators | device.actuators,
+        )
+    return [Module(device, simulation) for device in merged.values()]

@@ -5,9 +5,11 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
+from drivers.checks import no_dead_man
 from drivers.modbus.blocks import MOST_READ, Block, plan_reads, plan_writes
-from drivers.modbus.url import Endpoint, parse_url
+from drivers.modbus.url import byte_time, frame_gap, parse_url
 from drivers.protocol import Device, DeviceParams
+from drivers.stream.endpoint import Endpoint
 from rigspec.declare import Declared, Problem, param
 
 _WORD: dict[str, Any] = {"ge": 0, "le": 65535}
@@ -149,8 +151,7 @@ def check_device(device: Device) -> Iterator[Problem]:
         )
         yield Problem(f"{here}.watchdog.timeout", message)
     if device.actuators and not params.watchdog:
-        message = "has actuators and no watchdog; if this PC freezes, its outputs stay as they are"
-        yield Problem(here, message, warning=True)
+        yield no_dead_man(here, "add `watchdog`, if the module has one")
     yield from _check_points(device)
     yield from _check_set_up(device)
     yield from _check_time(device)
@@ -176,7 +177,7 @@ def _check_time(device: Device) -> Iterator[Problem]:
     if (paused := count * params.pause) > 0.7 * period:
         message = f"a sample's {count} requests wait {paused:.3g} s in all; lengthen the period"
         yield Problem(f"{here}.pause", message, warning=True)
-    if (wire := sum(times) + 2 * len(times) * params.endpoint.frame_gap) > 0.7 * period:
+    if (wire := sum(times) + 2 * len(times) * frame_gap(params.endpoint)) > 0.7 * period:
         message = f"a sample's frames take {wire * 1e3:.0f} ms; raise the baud rate or the period"
         yield Problem(f"{here}.url", message, warning=True)
     elif (longest := max(times, default=0.0)) > params.timeout_at(period):
@@ -186,7 +187,7 @@ def _check_time(device: Device) -> Iterator[Problem]:
 
 def _wire_time(block: Block, endpoint: Endpoint) -> float:
     """A read and its reply. A write takes up to four characters more."""
-    return (8 + 3 + block.read.size) * endpoint.character_time
+    return (8 + 3 + block.read.size) * byte_time(endpoint)
 
 
 def _check_points(device: Device) -> Iterator[Problem]:

@@ -16,7 +16,8 @@ from rigd.cli.status import show_live, until_signal
 from rigd.client.asynchronous import AsyncClient
 from rigd.demo.parts import RIGS, Parts, claim_port, parts_in, write_rig
 from rigd.errors import Unreachable, UsageError
-from rigd.mqtt.broker import Broker, find_broker
+from rigd.mqtt.broker import find_broker
+from rigmqtt.broker import Broker
 
 _ANY = "0 takes any free one."
 _TRY = """

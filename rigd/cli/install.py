@@ -1,9 +1,7 @@
 """`rigd install`."""
 
 import contextlib
-import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -13,8 +11,8 @@ from typing import Annotated
 import typer
 
 import rigd
-from drivers import DRIVERS
 from rigd.cli.common import RigFiles
+from rigd.daemon.grants import accesses, drop_in
 from rigd.errors import FileError, RigdError, UsageError
 from rigd.files import shipped
 from rigd.files.load import load_rig, load_rigs
@@ -47,7 +45,9 @@ def install(
     files = {f"etc/rigd/{rig.name}.toml": Path(rig.source).read_bytes() for rig in loaded}
     files["etc/sysusers.d/rigd.conf"] = (source / "rigd.sysusers").read_bytes()
     files["etc/polkit-1/rules.d/50-rigd.rules"] = (source / "rigd.rules").read_bytes()
-    grants = _grants([*loaded, *_installed(top, {rig.name for rig in loaded})])
+    for _, access in (each for rig in loaded for each in accesses(rig)):
+        files |= {f"etc/rigd/{path.name}": path.read_bytes() for path in access.companions}
+    grants = drop_in([*loaded, *_installed(top, {rig.name for rig in loaded})])
     files["etc/systemd/system/rigd.service.d/devices.conf"] = grants.encode()
     for unit in units:
         text = (source / unit).read_text().replace(_USUAL_PROGRAM, program)
@@ -70,28 +70,18 @@ def _installed(top: Path, replaced: set[str]) -> list[Rig]:
     return rigs
 
 
-def _grants(rigs: list[Rig]) -> str:
-    """A path counts only if it is there when the service starts, so its kind is granted too."""
-    devices = (device for rig in rigs for device in rig.devices.values())
-    paths = [path for d in devices for path in DRIVERS.find(d.params.driver).device_files(d)]
-    allowed = []
-    for path in paths:
-        real = Path(path).resolve()
-        allowed += [name for name in (path, str(real)) if name.startswith("/dev/")]
-        if real.parent == Path("/dev") and re.fullmatch(r"tty[A-Za-z]+\d+", real.name):
-            allowed.append("char-" + real.name.rstrip("0123456789"))
-    names = (name.replace("%", "%%") for name in dict.fromkeys(allowed))
-    lines = [f"DeviceAllow={json.dumps(name) if ' ' in name else name} rw" for name in names]
-    head = ["# The ports that the rig files name. `rigd install` writes this anew.", "[Service]"]
-    return "\n".join([*head, *lines, ""])
-
-
 def _check_portable(rig: Rig) -> None:
     problems = [f"{key}: has no `io`; the service runs on devices" for key in rig.unwired]
     for key, value in rig.data.get("mqtt", {}).items():
         moved = not Path(str(value)).is_absolute() and rig.folder.resolve() != Path("/etc/rigd")
         if key.endswith("_file") and (moved or value.startswith(_HIDDEN)):
             problems.append(f"mqtt.{key}: the service cannot reach {value}; put it in /etc/rigd/")
+    for name, access in accesses(rig):
+        problems += [f"devices.{name}: {lack}" for lack in access.lacks]
+        for path in access.paths:
+            if not path.startswith("/") or path.startswith(_HIDDEN):
+                remedy = "give a full path, under /etc/rigd or /opt"
+                problems.append(f"devices.{name}: the service cannot reach {path}; {remedy}")
     if problems:
         raise FileError(rig.source, problems)
 

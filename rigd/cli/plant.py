@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from drivers.modbus.server import PlantServer, plant_period, serving
+from drivers.server import PlantServer, plant_period, serving
 from rigd.cli.common import say
 from rigd.core.core import Core
 from rigd.errors import FileError, RigdError, UsageError
@@ -38,7 +38,7 @@ def plant(
         typer.Option("--watch", help="Print a JSON line when an output or the watchdog changes."),
     ] = False,
 ) -> None:
-    """Serve a rig's simulated plant behind the rig's own Modbus register map, until Ctrl-C.
+    """Serve a rig's simulated plant as the rig's own Modbus or text devices, until Ctrl-C.
 
     Example: rigd plant water-heater --watch
     """
@@ -95,8 +95,7 @@ async def _serve(servers: dict[str, PlantServer], watch: bool) -> None:
                 server.on_change = partial(_show, name, server, stop.set)
                 server.on_change()
             for module in server.modules:
-                at = module.endpoint
-                say(f"{name}: listening on {at} as unit {module.unit_id} ({at.kind})")
+                say(f"{name}: listening on {module.endpoint} as {module.role}")
         while not stop.is_set():
             for name, server in servers.items():
                 if server.failure:

@@ -8,8 +8,9 @@ from typing import Any
 from rigd.cli.common import print_json
 from rigd.client.blocking import Client
 from rigd.errors import FileError, Refused
-from rigd.mqtt.broker import Broker, find_broker
+from rigd.mqtt.broker import find_broker
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
+from rigmqtt.broker import Broker
 
 
 def takes_negative_numbers(function: Any) -> Any:

@@ -17,7 +17,8 @@ from rigd.cli.common import AsJson, BrokerUrl, console, print_json, table
 from rigd.cli.remote import locate
 from rigd.client.asynchronous import AsyncClient
 from rigd.errors import Unreachable
-from rigd.mqtt.broker import Broker, find_broker
+from rigd.mqtt.broker import find_broker
+from rigmqtt.broker import Broker
 
 Rigs = Annotated[
     list[str] | None, typer.Argument(metavar="[RIG]...", help="Default: every rig on the broker.")

@@ -16,9 +16,10 @@ from rigd.client.commands import Commands
 from rigd.client.mirror import Message, Mirror
 from rigd.client.trace import Columns, Trace
 from rigd.errors import Code, Refused, Unreachable, UsageError
-from rigd.mqtt.broker import Broker, find_broker
-from rigd.mqtt.line import Line
-from rigd.mqtt.session import Session
+from rigd.mqtt.broker import find_broker
+from rigmqtt.broker import Broker
+from rigmqtt.line import Line
+from rigmqtt.session import Session
 
 T = TypeVar("T")
 _RETAINED = ("status", "meta", "state", "health")

@@ -105,6 +105,10 @@ class Readings:
             smoothed[self._places[name]] = self.smoothed.get(name, math.nan)
         self.formula_values = plain
 
+    def silent_since(self) -> Values:
+        """Of the sensors that report when they like: when each last gave a good reading."""
+        return {name: good[0] for name in self._rig.pushed if (good := self._staged[name].good)}
+
     def slopes(self) -> Values:
         """Of the slow sensors: between their last two readings."""
         return {name: stages.slope for name, stages in self._staged.items() if stages.gap}
@@ -123,10 +127,11 @@ class _Stages:
         sensor = rig.sensors[name]
         self.gap = sensor.every or 0.0
         self._stale_after = rig.stale_after(name)
+        self._holds_for = max(self._stale_after, self.gap) if name in rig.pushed else 3 * self.gap
         self._medians = [Median(sensor.median) for _ in range(2)] if sensor.median > 1 else []
         self._smooth = Smooth(sensor.smooth) if sensor.smooth else None
         self._held: Bad | tuple[float, float] = missing("no reading yet")
-        self._good: tuple[float, float] | None = None
+        self.good: tuple[float, float] | None = None
         self.interval = self.slope = 0.0
 
     def add(self, t: float, reading: Reading, calm: float | None) -> None:
@@ -135,7 +140,7 @@ class _Stages:
             self._held, self.interval = reading, 0.0
             return
         calm = reading if calm is None else calm
-        then, before = self._good or (t - self.gap, calm)
+        then, before = self.good or (t - self.gap, calm)
         if self._medians:
             if t - then > max(self._stale_after, 3 * self.gap):  # They say nothing of the present.
                 for median in self._medians:
@@ -145,11 +150,11 @@ class _Stages:
             calm = self._smooth.add(t, calm)
         self.interval = t - then
         self.slope = (calm - before) / self.interval if self.interval else 0.0
-        self._held, self._good = (reading, calm), (t, calm)
+        self._held, self.good = (reading, calm), (t, calm)
 
     def at(self, t: float) -> Bad | tuple[float, float]:
         """The reading for the guards and the one for the controller."""
-        age = t - self._good[0] if self._good else 0.0
-        if self.gap and age > 3 * self.gap and not isinstance(self._held, Bad):
+        age = t - self.good[0] if self.good else 0.0
+        if self.gap and age > self._holds_for + 1e-9 and not isinstance(self._held, Bad):
             self._held = missing(f"no new reading for {age:.3g} s")
         return self._held

@@ -28,13 +28,14 @@ from rigd.daemon.systemd import Pulse, notify
 from rigd.daemon.worker import Worker
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
-from rigd.mqtt.broker import Broker, find_broker
-from rigd.mqtt.line import Line
+from rigd.mqtt.broker import find_broker
 from rigd.storage.locks import lock_hardware, lock_state
 from rigd.storage.places import RECORD_FILE, STATE_FILE, rig_folder
 from rigd.storage.recorder import Recorder, Recording
 from rigd.storage.saver import Saver
 from rigd.storage.state import StateFile
+from rigmqtt.broker import Broker
+from rigmqtt.line import Line
 
 #: From the signal: how long safe values are retried, and when the process ends whatever hangs.
 _SAFE_WITHIN, _GONE_WITHIN = 1.2, 1.8

@@ -59,19 +59,22 @@ def _registers(rig: Rig) -> Iterator[Problem]:
     for name, actuator in rig.actuators.items():
         resolution, key = rig.resolution(name), f"actuators.{name}"
         low, high = resolution.span
-        holds = f"its register holds {low:g} to {high:g}; change it, or the `io` scaling"
+        holds = f"{resolution.reach}; change it, or {resolution.remedy}"
         beyond = [v for v in actuator.limits if not (low <= v <= high or resolution.holds(v))]
         if beyond:
             yield Problem(f"{key}.limits", f"{beyond[0]:g} cannot be written: {holds}")
         elif resolution.inside(*actuator.limits)[0] > resolution.inside(*actuator.limits)[1]:
-            yield Problem(f"{key}.limits", "no count of its register lies between them; widen them")
+            yield Problem(
+                f"{key}.limits", f"no count of its {resolution.name} lies between them; widen them"
+            )
         if resolution.holds(actuator.safe):
             continue
         if not low <= actuator.safe <= high:
             yield Problem(f"{key}.safe", f"{actuator.safe:g} cannot be written: {holds}")
         elif not actuator.limits[0] <= actuator.safe <= actuator.limits[1]:
             nearest = resolution.nearest(actuator.safe)
-            message = f"{actuator.safe:g} lies between two counts of its register; use {nearest!r}"
+            between = f"lies between two counts of its {resolution.name}"
+            message = f"{actuator.safe:g} {between}; use {nearest!r}"
             yield Problem(f"{key}.safe", message)
     for name, interlock in rig.interlocks.items():
         for device in rig.devices.values():

@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +13,7 @@ from rigd.control.registry import read_section
 from rigd.errors import FileError
 from rigd.files import shipped
 from rigd.files.checks import cross_check
+from rigd.files.devices import completed, with_usual_paces
 from rigd.files.formulas import of_sensors, read_formulas
 from rigd.files.rig import Rig, plant_section
 from rigd.files.sections import Actuator, Interlock, Mqtt, Record, Sensor, Setpoint, Top, Trips
@@ -191,6 +191,10 @@ class _Reader:
         formulas, problems = read_formulas(self._data)
         self.problems += problems
         sensors = self._named("sensors", partial(parse, Sensor))
+        actuators = self._named("actuators", partial(parse, Actuator))
+        devices = self._devices(top.period)
+        sensors = with_usual_paces(sensors, devices.values())
+        folder = Path(source).parent.absolute()
         return Rig(
             source=source,
             data=self._data,
@@ -198,9 +202,9 @@ class _Reader:
             mqtt=self._single("mqtt", partial(parse, Mqtt)),
             trips=self._single("trips", partial(parse, Trips)) or Trips(),
             record=self._single("record", partial(parse, Record)) or Record(),
-            devices={n: _paced(d, sensors) for n, d in self._devices(top.period).items()},
+            devices={n: completed(d, sensors, actuators, folder) for n, d in devices.items()},
             sensors=sensors,
-            actuators=self._named("actuators", partial(parse, Actuator)),
+            actuators=actuators,
             setpoints=self._named("setpoints", partial(parse, Setpoint)),
             interlocks=self._named("interlocks", partial(parse, Interlock)),
             controllers=self._named("controllers", read_section),
@@ -208,10 +212,3 @@ class _Reader:
             warnings=[],
             formulas=formulas,
         )
-
-
-def _paced(device: Device, sensors: Mapping[str, Sensor]) -> Device:
-    """One with nothing but slow sensors is read at their pace, and may take that long."""
-    paces = [sensors[name].every or 0.0 if name in sensors else 0.0 for name in device.sensors]
-    slowest = 0.0 if device.actuators else min(paces, default=0.0)
-    return replace(device, period=max(slowest, device.period))

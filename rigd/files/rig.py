@@ -102,6 +102,11 @@ class Rig:
     def slow_sensors(self) -> dict[str, float]:
         return {name: sensor.every for name, sensor in self.sensors.items() if sensor.every}
 
+    @cached_property
+    def pushed(self) -> set[str]:
+        """The sensors whose devices report when they like."""
+        return {n for d in self.devices.values() for n, point in d.sensors.items() if point.pushed}
+
     def gap(self, sensor: str) -> float:
         """The time between its new readings."""
         return max(each.every or self.period for each in self.sources(sensor))

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, field_validator, model_validator
 
-from rigd.mqtt.broker import parse_broker_url
 from rigd.signals.calibration import Calibration, OutputCalibration
 from rigd.signals.relay import Relay
+from rigmqtt.broker import parse_broker_url
 from rigspec.declare import Declared, Range, param
 
 FORMAT = 1

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from rigd.mqtt.broker import Broker
-from rigd.mqtt.line import Line
 from rigd.web.messages import is_rig_name
 from rigd.web.rig import Link, Rig
+from rigmqtt.broker import Broker
+from rigmqtt.line import Line
 
 MOST_RIGS = 256
 _MEND_EVERY = 3.0

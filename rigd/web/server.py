@@ -12,11 +12,11 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from rigd.errors import RigdError
-from rigd.mqtt.broker import Broker
 from rigd.web.access import Access
 from rigd.web.lab import Lab
 from rigd.web.relay import Relay
 from rigd.web.routes import Routes
+from rigmqtt.broker import Broker
 
 _CLOSING = 0.2
 

@@ -7,11 +7,11 @@ import time
 
 import pytest
 
-from drivers.modbus.driver import ModbusDriver
+from drivers import DRIVERS
 from drivers.modbus.params import ModbusParams
 from drivers.modbus.point import ModbusPoint
-from drivers.modbus.server import PlantServer
 from drivers.protocol import Device
+from drivers.server import PlantServer
 from rigspec.declare import parse
 from simplant.plant import Plant
 from tests.drivers.peer import TIMEOUT, Peer
@@ -84,6 +84,16 @@ def device(url, sensors=None, actuators=None, period=PERIOD, **keys):
     return Device("io", params, period, sensors or {}, actuators or {})
 
 
+def described(driver, keys, sensors=None, actuators=None, period=1.0, **more):
+    """A device of any driver, from its section and its channels' `io`."""
+    kind = DRIVERS.find(driver)
+    points = (
+        {name: parse(kind.Point, {"device": "io", **io}) for name, io in (group or {}).items()}
+        for group in (sensors, actuators)
+    )
+    return Device("io", parse(kind.Params, {"driver": driver, **keys}), period, *points, **more)
+
+
 def quick_plant():
     """`level` follows twice `valve`, and `speed` follows `pump`."""
     paths = [
@@ -115,7 +125,7 @@ class Bench:
         return f"{transport}://127.0.0.1:{free_port()}"
 
     async def open(self, wired):
-        driver = ModbusDriver(wired, self._shared)
+        driver = DRIVERS.find(wired.params.driver)(wired, self._shared)
         self.stack.push_async_callback(driver.close)
         await driver.open()
         return driver

@@ -1,108 +1,150 @@
-"""What the daemon relies on, for every driver and every transport."""
+"""The promises that every driver keeps, as the daemon drives it."""
 
 import asyncio
-import math
+import json
+import time
 
 import pytest
 
+from drivers import DRIVERS
 from drivers.channel import Bad
-from drivers.simulated import SimulatedDriver
-from tests.drivers.bench import PERIOD, SAFE, TRANSPORTS, quick_plant
+from rigd.core.core import Core
+from rigd.daemon.realtime.devices import Devices
+from rigd.files.load import make_rig
+from tests.drivers import ends
+from tests.support.programs import rigd
 
-WATCHDOG = {"preset": "wago-750", "timeout": 600.0}
-KINDS = ["simulated", *TRANSPORTS, *(f"{transport} watchdog" for transport in TRANSPORTS)]
-
-
-class Loop:
-    def __init__(self, driver, plant, clock):
-        self.driver, self.plant, self.clock = driver, plant, clock
-
-    async def read(self):
-        """The readings one period on, when the plant has settled."""
-        self.clock.skip(PERIOD)
-        return await self.driver.read()
+ON, OFF = {"power": 1.0}, {"power": 0.0}
 
 
-@pytest.fixture(params=KINDS)
-async def loop(request, bench):
-    transport, _, watchdog = request.param.partition(" ")
-    if transport == "simulated":
-        plant = quick_plant()
-        driver = SimulatedDriver(plant, list(SAFE))
-        await driver.open()
-    else:
-        server, wired = await bench.served(transport, watchdog=WATCHDOG if watchdog else None)
-        plant, driver = server.plant, await bench.open(wired)
-    await driver.read()
-    return Loop(driver, plant, bench.clock)
+@pytest.fixture(scope="module", autouse=True)
+def _forking():
+    """Its descriptors are opened once, before any test counts them."""
+    rigd("--help")
 
 
-async def test_reads_every_sensor_and_nothing_else(loop):
-    assert await loop.read() == pytest.approx({"level": 0, "speed": 10})
+@pytest.fixture(params=ends.ENDS, ids=lambda kind: kind.__name__)
+async def end(request, lab, bench, monkeypatch):
+    made = request.param(bench, lab, monkeypatch)
+    await made.start()
+    return made
 
 
-async def test_what_is_written_reaches_the_plant(loop):
-    for valve, pump in ((25.0, 3.5), (100.0, -20.0), (0.0, 0.1)):
-        assert await loop.driver.write({"valve": valve, "pump": pump}, False) == {}
-        await loop.driver.feed()
-        assert await loop.read() == pytest.approx({"level": 2 * valve, "speed": pump}, abs=1e-5)
-    assert loop.driver.faults == []
+async def opened(end, rig=None):
+    devices = Devices.of(rig or end.rig(), False, {})
+    end.bench.stack.push_async_callback(devices.close, None)
+    await devices.open(60)
+    return devices
 
 
-async def test_a_clean_stop_leaves_the_safe_values(loop):
-    await loop.driver.write({"valve": 50.0, "pump": 50.0}, False)
-    assert await loop.driver.write(SAFE, True) == {}
-    await loop.driver.release()
-    assert await loop.read() == pytest.approx({"level": 0, "speed": 10}, abs=1e-5)
-    await loop.driver.close()
-    await loop.driver.close()
+def until(end, condition):
+    """Real processes and threads are at the other end, so the clock hurries only a little."""
+    return end.bench.clock.until(condition, 0.002)
 
 
-async def test_probe_agrees_with_read_and_moves_nothing(loop):
-    await loop.driver.write({"valve": 30.0, "pump": 20.0}, False)
-    readings = await loop.read()
-    probed = await loop.driver.probe()
-    assert {name: one.reading for name, one in probed.items()} == pytest.approx(readings)
-    assert await loop.read() == pytest.approx(readings)
+async def reads(devices, level):
+    return (await devices.read())["level"] == level
 
 
-@pytest.mark.parametrize("fault", ["nan", "inf"])
-@pytest.mark.parametrize("sensor", ["level", "speed"])
-async def test_a_broken_sensor_is_no_number_and_spares_the_other(loop, sensor, fault):
-    loop.plant.inject(sensor, fault)
-    readings = await loop.read()
-    broken = readings.pop(sensor)
-    assert isinstance(broken, Bad) or not math.isfinite(broken)
-    assert readings.items() <= {"level": 0.0, "speed": 10.0}.items()
+async def takes(devices, values):
+    devices.take_faults()
+    return not await devices.write(values, values == OFF)
 
 
-async def test_a_silent_sensor_is_missing_until_it_returns_and_writes_go_on(loop):
-    loop.plant.inject("level", "missing")
-    assert (await loop.clock.hurry(loop.read()))["level"].quality == "missing"
-    assert await loop.driver.write({"valve": 10.0, "pump": 0.0}, False) == {}
-    loop.plant.inject("level", "none")
-    assert (await loop.read())["level"] == pytest.approx(20)
+async def running(end, rig=None):
+    devices = await opened(end, rig)
+    for values in (OFF, ON):
+        await until(end, lambda values=values: takes(devices, values))
+        assert end.power == values["power"]
+    return devices
 
 
-async def test_a_failed_write_is_a_result_with_a_reason(loop):
-    loop.plant.inject("valve", "missing")
-    for safe in (False, True):
-        assert (await loop.driver.write(SAFE, safe))["valve"]
-    loop.plant.inject("valve", "none")
-    assert await loop.driver.write(SAFE, True) == {}
+async def test_every_driver_has_an_end(lab, bench, monkeypatch):
+    covered = {kind.__name__.lower() for kind in ends.ENDS}
+    assert all(any(name.startswith(driver) for name in covered) for driver in DRIVERS)
 
 
-async def test_cancelled_at_any_moment_it_stays_sound(loop):
-    driver = loop.driver
-    calls = (driver.read, driver.feed, lambda: driver.write({"valve": 99.0, "pump": 99.0}, False))
-    for turns in range(12):
-        for call in calls:
-            task = asyncio.create_task(call())
-            for _ in range(turns):
-                await asyncio.sleep(0)
-            must_end_cancelled = task.cancel()
-            await asyncio.wait([task])
-            assert task.cancelled() == must_end_cancelled
-            assert await driver.write({"valve": turns, "pump": 1.0}, turns % 2 == 0) == {}
-            assert await loop.read() == pytest.approx({"level": 2 * turns, "speed": 1}, abs=1e-5)
-    assert driver.faults == []
+async def test_it_reads_and_writes_and_a_stop_leaves_it_safe(end):
+    devices = await running(end)
+    for level in (1, 0):
+        end.level = level
+        await until(end, lambda level=level: reads(devices, level))
+    assert await devices.make_safe(30) == {} and end.power == 0
+    assert end.set_ups != 0 and not devices.take_faults()
+
+
+async def test_a_silent_device_blocks_no_sample_trips_its_rig_and_ends_safe_when_it_returns(end):
+    rig, clock = end.rig(), end.bench.clock
+    devices, core = await running(end), Core(rig, {"mode": "manual", "outputs": ON})
+    tick = 0
+
+    async def sample(mode):
+        nonlocal tick
+        began, tick = time.monotonic(), tick + 1
+        taken = core.step(tick, await devices.read(tick * rig.period), faults=devices.take_faults())
+        core.written(await devices.write(taken.writes, taken.mode != "manual"))
+        assert time.monotonic() - began < rig.period
+        clock.skip(began + rig.period - time.monotonic())
+        return core.mode == mode
+
+    await until(end, lambda: reads(devices, 0))
+    await until(end, lambda: sample("manual"))
+    await end.silence()
+    silent_from, set_ups = tick, end.set_ups
+    await clock.hurry(until(end, lambda: sample("tripped")), 0.002)
+    # Three periods of failures, after the second that an MQTT device gets for its report.
+    assert tick - silent_from <= 3 + 2 + 2 and end.power == 1
+    assert isinstance((await clock.hurry(devices.read()))["level"], Bad)
+    await until(end, lambda: sample("") if not devices.unconfirmed() else True)
+    await end.wake()
+    await until(end, lambda: not devices.unconfirmed())
+    assert end.power == 0
+    end.level = 1
+    await until(end, lambda: reads(devices, 1))
+    await until(end, lambda: set_ups is None or end.set_ups > set_ups)
+
+
+async def test_a_silent_device_holds_up_no_other(end, lab, bench, monkeypatch):
+    other = ends.Modbus(bench, lab, monkeypatch)
+    await other.start()
+    data, more = end.data(), other.data()
+    data["devices"]["other"] = more["devices"]["io"]
+    data["sensors"]["far"] = {"io": more["sensors"]["level"]["io"] | {"device": "other"}}
+    devices = await running(end, make_rig(data))
+    await end.silence()
+    for other.level in (3, 4, 5):
+        assert (await bench.clock.hurry(devices.read(), 0.002))["far"] == other.level
+
+
+async def test_a_cancelled_write_never_overtakes_the_safe_one(end):
+    devices = await running(end)
+    for turns in range(0, 12, 2):
+        await until(end, lambda: takes(devices, OFF))
+        task = asyncio.ensure_future(devices.write(ON, False))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task])
+        assert await devices.make_safe(30) == {}
+        await until(end, lambda: reads(devices, 0))
+        assert end.power == 0
+
+
+async def test_a_value_that_is_not_finite_is_never_written(end):
+    devices = await running(end)
+    assert await devices.write({"power": float("nan")}, False) and end.power == 1
+
+
+async def test_probe_writes_nothing_safe_writes_and_check_says_what_would_turn_it_off(end, lab):
+    data, end.level = end.data(), 1
+    assert any("no watchdog" in str(warning) for warning in end.rig().warnings)
+    if isinstance(end, ends.Gpio):  # Its chip is in this process.
+        devices = await opened(end)
+        assert await devices.probe() == {"level": 1} and end.power is None
+        return
+    data["period"], path = 5.0, {"PYTHONPATH": str(ends.Path(ends.__file__).parent)}
+    done = await asyncio.to_thread(rigd, "probe", lab.write(data), "--json", env=path)
+    assert json.loads(done.stdout)["sensors"]["level"]["value"] == 1
+    assert end.power is None and not end.set_ups
+    done = await asyncio.to_thread(rigd, "safe", lab.write(data), env=path)
+    assert done.stdout == "rig: power = 0\n" and end.power == 0

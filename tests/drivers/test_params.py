@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.modbus.driver import ModbusDriver
-from drivers.modbus.url import Endpoint, parse_url
+from drivers.modbus.url import frame_gap, parse_url
+from drivers.stream.endpoint import Endpoint
 from rigd.files.load import load_rig
 from rigd.sim.run import simulate
 from rigspec.declare import Invalid
@@ -67,7 +68,7 @@ def test_any_url_gives_an_endpoint_or_a_clear_error(start, rest):
     else:
         assert endpoint.path.startswith("/") or (endpoint.host and 0 < endpoint.port < 65536)
         assert endpoint.wire
-        assert endpoint.frame_gap >= 0
+        assert frame_gap(endpoint) >= 0
 
 
 def test_two_names_of_one_port_are_one_wire(tmp_path):

@@ -7,7 +7,7 @@ import tty
 
 import pytest
 
-from drivers.modbus.server import PlantServer, plant_period, serving
+from drivers.server import PlantServer, plant_period, serving
 from tests.drivers.bench import (
     ACTUATORS,
     SAFE,

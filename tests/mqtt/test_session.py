@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rigd.mqtt.broker import parse_broker_url
-from rigd.mqtt.session import connect
+from rigmqtt.broker import parse_broker_url
+from rigmqtt.session import connect
 from tests.support.programs import ROOT
 
 
@@ -73,5 +73,7 @@ async def test_the_private_names_of_the_libraries_are_where_rigd_looks_for_them(
 
 def test_one_file_alone_uses_them():
     private = re.compile(r"(client|paho)\._[a-z]")
-    sources = [*ROOT.glob("rigd/mqtt/*.py"), *ROOT.glob("rigd/daemon/**/*.py")]
+    sources = [
+        p for top in ("rigmqtt", "drivers/mqtt", "rigd/daemon") for p in (ROOT / top).rglob("*.py")
+    ]
     assert [path.name for path in sources if private.search(path.read_text())] == ["internals.py"]

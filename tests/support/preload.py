@@ -7,7 +7,7 @@ import rigd
 from rigd.cli import make_app
 
 make_app()
-for name in ("rigd.daemon.process", "rigd.web.server", "drivers.modbus.server", "scipy.optimize"):
+for name in ("rigd.daemon.process", "rigd.web.server", "drivers.server", "scipy.optimize"):
     import_module(name)
 for name in ("water-heater", "pressure-tank"):  # This builds the validators.
     rigd.simulate(name, {"duration": 1})

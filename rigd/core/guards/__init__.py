@@ -49,7 +49,8 @@ class Guards:
         if readings.intervals:
             self._held = {name for name, interval in readings.intervals.items() if not interval}
         if bad or self._reads.recent:
-            self._reads.update(t, {name: reading.detail for name, reading in bad.items()})
+            failures = {name: reading.detail for name, reading in bad.items()}
+            self._reads.update(t, failures, readings.silent_since())
         self.interlocks.observe(t, values)
         if self._movement.watched:
             self._movement.observe(t, values, self._held)

@@ -33,7 +33,10 @@ class Outages:
         #: The channels that have failed of late.
         self.recent: dict[str, _Outage] = {}
 
-    def update(self, t: float, failures: Mapping[str, str]) -> None:
+    def update(
+        self, t: float, failures: Mapping[str, str], since: Mapping[str, float] = {}
+    ) -> None:
+        """The failures of a channel in `since` count from that time."""
         self._t = t
         for name, why in failures.items():
             outage = self.recent.setdefault(name, _Outage(why, t))
@@ -41,6 +44,7 @@ class Outages:
                 outage.stays = _SOON
             if outage.good:
                 outage.since = t
+            outage.since = since.get(name, outage.since)
             outage.why, outage.good, outage.excess = why, 0, outage.excess + 1
         for name in self.recent.keys() - failures.keys():
             outage = self.recent[name]

@@ -30,7 +30,7 @@ class GuardedDevice:
         self._safe = {name: rig.safe[name] for name in self.actuators}
         self._wiring = wiring
         #: Whether it is read beside the loop. It may then take two of its own periods.
-        self.slow = driver.device.period > rig.period and not self.actuators
+        self.slow = driver.device.slow
         self._read_time = 2 * driver.device.period if self.slow else read_time(rig)
         self._write_time = min(_WRITE_SHARE * rig.period, LONGEST_CALL)
         #: Until the safe values are confirmed, and again from any other write on.

@@ -34,6 +34,7 @@ class Devices:
         self._in_loop = [device for device in self._all if not device.slow]
         self._slow = [SlowReads(device) for device in self._all if device.slow]
         paces = {n: d.device.period for d in drivers for n in d.device.sensors}
+        paces |= {} if imagined else dict.fromkeys(rig.pushed, math.inf)
         self._cadence = Cadence({n: e for n, e in rig.slow_sensors.items() if e > paces.get(n, 0)})
         #: The rig's time at the last read.
         self._t: float | None = None
@@ -129,7 +130,7 @@ class Devices:
             for device in self._all
             if unconfirmed is not None and unconfirmed.keys().isdisjoint(device.actuators)
         ]
-        await _each(_attempt, safe, lambda driver: driver.release(), 0.25)
+        await _each(_attempt, safe, lambda driver: driver.release(), 0.4)
         await _each(_attempt, self._all, lambda driver: driver.close(), 0.1)
         self._deadlines.expect(math.inf)
 

@@ -17,7 +17,7 @@ def parts(rig: Rig, device: Device) -> Iterator[Device]:
     every, own = rig.slow_sensors, dict(device.sensors)
     for pace in sorted({every[name] for name in own if every.get(name, 0) > device.period}):
         slow = {name: point for name, point in own.items() if every.get(name) == pace}
-        part = replace(device, period=pace, sensors=slow, actuators={})
+        part = replace(device, period=pace, sensors=slow, actuators={}, slow=True)
         if beside := DRIVERS.find(device.params.driver).beside(part):
             own = {name: point for name, point in own.items() if name not in slow}
             yield beside

@@ -17,9 +17,9 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from rigd.errors import Unreachable
-from rigd.mqtt.broker import Broker
-from rigd.mqtt.internals import Internals
+from rigmqtt.broker import Broker
+from rigmqtt.internals import Internals
+from rigspec.errors import Unreachable
 
 TIMEOUT = 3.0
 #: A version 5 broker drops larger packets for us, so that none can fill the memory.

@@ -10,9 +10,9 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from drivers.modbus.addresses import Addresses
-from drivers.modbus.link import Link, Received, connect, reason
-from drivers.modbus.url import Endpoint
+from drivers.stream.addresses import Addresses
+from drivers.stream.endpoint import Endpoint
+from drivers.stream.link import Link, Received, connect, reason
 
 _RETRY = 0.25
 _SILENT_FOR, _NEW_SILENT_FOR = 1.0, 3.0

@@ -1,4 +1,4 @@
-"""Serve a simulated plant behind the register map of a rig's devices."""
+"""Serve a simulated plant behind a rig's own devices."""
 
 import asyncio
 import contextlib
@@ -9,12 +9,11 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from functools import partial
 
-from drivers.modbus.link import reason
-from drivers.modbus.listen import listen
-from drivers.modbus.module import Module, Terminals
-from drivers.modbus.params import ModbusParams
-from drivers.modbus.url import Endpoint
+from drivers import DRIVERS
+from drivers.emulation import Bytes, Emulated, Simulation, Terminals
 from drivers.protocol import Device
+from drivers.stream.link import reason
+from drivers.stream.listen import listen
 from simplant.plant import Plant
 
 _SHORTEST_STEP = 0.005
@@ -31,7 +30,7 @@ class PlantServer:
     """The plant follows the monotonic clock from the first `serving` on; see `plant_period`.
 
     `safe` has the outputs at the start. `terminals` stand between the registers and the plant,
-    where their numbers differ. Raises `OSError` for a device that is not Modbus.
+    where their numbers differ. Raises `OSError` for a device that cannot be served.
     """
 
     def __init__(
@@ -50,19 +49,15 @@ class PlantServer:
         self._steps = 0
         self._planned: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
-        merged: dict[tuple[str, int], Device] = {}
+        kinds: dict[str, list[Device]] = {}
         for device in devices:
-            if not isinstance(device.params, ModbusParams):
-                raise OSError(f"device {device.name} is no Modbus device, so it cannot be served")
-            key = device.params.endpoint.wire, device.params.unit_id
-            if key not in merged or device.params.watchdog:
-                old = merged.get(key) or Device(device.name, device.params, device.period)
-                merged[key] = Device(
-                    old.name, device.params, old.period, old.sensors, old.actuators
-                )
-            merged[key].sensors.update(device.sensors)
-            merged[key].actuators.update(device.actuators)
-        self.modules = [Module(d, terminals or plant, safe, self._changed) for d in merged.values()]
+            kinds.setdefault(device.params.driver, []).append(device)
+        simulation = Simulation(terminals or plant, safe, self._changed)
+        self.modules = [
+            module
+            for kind, alike in kinds.items()
+            for module in DRIVERS.find(kind).emulate(alike, simulation)
+        ]
 
     @property
     def t(self) -> float:
@@ -110,24 +105,21 @@ class PlantServer:
         return serving([self])
 
 
-_Units = dict[int, list[tuple[PlantServer, Module]]]
+_Wire = list[tuple[PlantServer, Emulated]]
 
 
 @contextlib.asynccontextmanager
 async def serving(servers: list[PlantServer]) -> AsyncIterator[None]:
     """Like `PlantServer.serving`, for rigs that may share a bus or a module."""
-    wires: dict[str, tuple[Endpoint, _Units]] = {}
+    wires: dict[str, _Wire] = {}
     for server in servers:
         for module in server.modules:
-            first, units = wires.setdefault(module.endpoint.wire, (module.endpoint, {}))
-            if first.framing != module.endpoint.framing:
-                both = f"{first.scheme} and {module.endpoint.scheme}"
-                raise OSError(f"cannot serve {first}: it is given as both {both}")
-            sharing = units.setdefault(module.unit_id, [])
-            if any(other.overlaps(module) for _, other in sharing):
-                problem = f"two rigs use the same registers of unit {module.unit_id}"
-                raise OSError(f"cannot serve {first}: {problem}")
-            sharing.append((server, module))
+            at, wire = module.endpoint, wires.setdefault(module.endpoint.wire, [])
+            for _, other in wire:
+                both = f"it is given as both {other.endpoint.framing} and {at.framing}"
+                if why := module.clash(other) if other.endpoint.framing == at.framing else both:
+                    raise OSError(f"cannot serve {at}: {why}")
+            wire.append((server, module))
 
     timer: asyncio.Handle
 
@@ -139,10 +131,10 @@ async def serving(servers: list[PlantServer]) -> AsyncIterator[None]:
 
     loop = asyncio.get_running_loop()
     async with contextlib.AsyncExitStack() as stack:
-        for endpoint, units in wires.values():
+        for wire in wires.values():
+            endpoint = wire[0][1].endpoint
             try:
-                echo = any(module.echoes for each in units.values() for _, module in each)
-                await listen(endpoint, partial(_answer, units), echo, stack)
+                await listen(endpoint, partial(_greet, wire), stack)
             except OSError as error:
                 raise OSError(f"cannot serve {endpoint}: {reason(error)}") from error
         timer = loop.call_soon(tick)
@@ -150,11 +142,12 @@ async def serving(servers: list[PlantServer]) -> AsyncIterator[None]:
         yield
 
 
-def _answer(units: _Units, unit: int, request: bytes) -> bytes | None:
-    reply = None
-    for server, module in units.get(unit, ()):
-        server.catch_up()
-        reply = module.answer(request)
-        if reply != bytes([request[0] | 0x80, 2]):  # Or else it may be another rig's register.
-            break
-    return reply
+def _greet(wire: _Wire, send: Bytes) -> Bytes:
+    hear = wire[0][1].converse([module for _, module in wire], send)
+
+    def received(data: bytes) -> None:
+        for server, _ in wire:
+            server.catch_up()
+        hear(data)
+
+    return received

@@ -17,8 +17,8 @@ from typing import Protocol, cast
 
 import serial
 
-from drivers.modbus.addresses import Addresses
-from drivers.modbus.url import Endpoint
+from drivers.stream.addresses import Addresses
+from drivers.stream.endpoint import Endpoint
 
 Received = Callable[[bytes], None]
 Lost = Callable[[str], None]
@@ -195,8 +195,12 @@ def _close_port(port: serial.Serial) -> None:
 
 
 def _open_port(at: Endpoint) -> serial.Serial:
+    # A pseudo-terminal has no parity, and refuses to be given it twice.
+    bits, parity = (8, "N") if at.wire.startswith("/dev/pts/") else (at.bits, at.parity)
     try:
-        port = serial.Serial(at.path, at.baud, at.bits, at.parity, at.stopbits, 0, exclusive=True)
+        port = serial.Serial(
+            at.path, at.baud, bits, parity, at.stopbits, 0, rtscts=at.rtscts, exclusive=True
+        )
     except serial.SerialException as error:
         if "exclusively lock" in str(error) or error.errno == errno.EBUSY:
             raise OSError("another program has the port open") from error

@@ -6,80 +6,39 @@ import fcntl
 import ipaddress
 import os
 import termios
-import time
 import tty
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
-from pymodbus.pdu import DecodePDU
+from drivers.stream.addresses import Addresses
+from drivers.stream.endpoint import Endpoint
+from drivers.stream.link import Link, Received, TcpLink, TerminalLink, connect
 
-from drivers.modbus.addresses import Addresses
-from drivers.modbus.framing import FRAMERS
-from drivers.modbus.link import Link, TcpLink, TerminalLink, connect
-from drivers.modbus.url import Endpoint
-
-#: From a unit id and a request's payload to the reply's payload, or None for silence.
-Answer = Callable[[int, bytes], bytes | None]
-
-#: The rest of an RTU frame does not come after this long a pause.
-_FRAME_PAUSE = 0.05
 #: Linux's request for whether a terminal is exclusive.
 _TIOCGEXCL = 0x80045440
 _NO_REAL_PORT = (
     "a simulated plant takes no real serial port; "
-    "give a url such as rtu:///tmp/rig-bus, and a pseudo-terminal is made there"
+    "give the url a path such as /tmp/rig-bus, and a pseudo-terminal is made there"
 )
 
 
-class _Conversation:
-    """One client's requests and their replies."""
-
-    link: Link
-
-    def __init__(self, framing: str, answer: Answer, echo: bool) -> None:
-        self._framing, self._answer, self._echo = framing, answer, echo
-        self._framer = FRAMERS[framing](DecodePDU(True))
-        self._buffer, self._heard = b"", 0.0
-
-    def received(self, data: bytes) -> None:
-        now = time.monotonic()
-        if self._echo:
-            self.link.send(data)
-        if self._framing == "rtu" and now - self._heard > _FRAME_PAUSE:
-            self._buffer = b""
-        self._buffer, self._heard = self._buffer[-1024:] + data, now
-        while self._buffer:
-            if self._framing == "tcp" and any(self._buffer[2:5]):
-                self._buffer = b""  # No Modbus header.
-            used, unit, transaction, payload = self._framer.decode(self._buffer)
-            if not used:
-                return
-            self._buffer = self._buffer[used:]
-            if payload and (reply := self._answer(unit, payload)):
-                self.link.send(self._framer.encode(reply, unit, transaction))
+#: Given a way to reply to a new client, it returns what is to hear that client.
+Greet = Callable[[Received], Received]
 
 
-_Begin = Callable[[], _Conversation]
+async def listen(endpoint: Endpoint, greet: Greet, stack: contextlib.AsyncExitStack) -> None:
+    """Serve clients at `endpoint` until `stack` closes. Raises `OSError`."""
+    await (_on_terminal if endpoint.path else _on_port)(endpoint, greet, stack)
 
 
-async def listen(
-    endpoint: Endpoint, answer: Answer, echo: bool, stack: contextlib.AsyncExitStack
-) -> None:
-    """Answer requests at `endpoint` until `stack` closes. Raises `OSError`."""
-    begin = partial(_Conversation, endpoint.framing, answer, echo)
-    await (_on_terminal if endpoint.path else _on_port)(endpoint, begin, stack)
-
-
-async def _on_port(endpoint: Endpoint, begin: _Begin, stack: contextlib.AsyncExitStack) -> None:
+async def _on_port(endpoint: Endpoint, greet: Greet, stack: contextlib.AsyncExitStack) -> None:
     host = "127.0.0.1" if endpoint.host == "localhost" else endpoint.host
     if not _is_loopback(host):
         raise OSError("a simulated plant listens on loopback only; use 127.0.0.1 in the url")
     links: set[Link] = set()
 
     def accept() -> TcpLink:
-        talk = begin()
-        link = talk.link = TcpLink(talk.received, lambda _: links.discard(talk.link))
+        link: TcpLink = TcpLink(greet(lambda data: link.send(data)), lambda _: links.discard(link))
         links.add(link)
         return link
 
@@ -97,16 +56,17 @@ async def _on_port(endpoint: Endpoint, begin: _Begin, stack: contextlib.AsyncExi
     stack.push_async_callback(hang_up)
 
 
-async def _on_terminal(endpoint: Endpoint, begin: _Begin, stack: contextlib.AsyncExitStack) -> None:
-    talk = begin()
+async def _on_terminal(endpoint: Endpoint, greet: Greet, stack: contextlib.AsyncExitStack) -> None:
+    link: Link
+    hear = greet(lambda data: link.send(data))
     ours = stack.enter_context(_terminal_at(Path(endpoint.path)))
     if ours is None:
-        talk.link = await connect(endpoint, Addresses(""), talk.received, lambda _: None)
+        link = await connect(endpoint, Addresses(""), hear, lambda _: None)
     else:
-        talk.link = TerminalLink(ours, lambda: os.close(ours), talk.received, lambda _: None)
+        link = TerminalLink(ours, lambda: os.close(ours), hear, lambda _: None)
 
     async def hang_up() -> None:
-        await asyncio.wait([talk.link.close()])
+        await asyncio.wait([link.close()])
 
     stack.push_async_callback(hang_up)
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 import aiomqtt
 
-from rigd.errors import Unreachable
-from rigd.mqtt.broker import Broker
-from rigd.mqtt.session import LoginFailed, Session, check_cancelled, connect, new_client_id
+from rigmqtt.broker import Broker
+from rigmqtt.session import LoginFailed, Session, check_cancelled, connect, new_client_id
+from rigspec.errors import Unreachable
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _AFTER_BAD_LOGIN = 0.1, 1.0, 5.0
 #: A connection that ends sooner than this was refused after all, and is tried ever more seldom.

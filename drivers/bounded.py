@@ -1,0 +1,213 @@
+"""A driver whose calls end within their sample, however long the device takes.
+
+- A read gets 0.7 periods. What has not come by then is missing, and is never used later.
+- A write gets the rest of the period, and then goes on in the background. A call with the same
+  values joins it, so a slow device still comes to confirm its safe values. Any other replaces it.
+- The set-up is repeated for each new `connection`, before readings count and before outputs move.
+  Safe values do not wait for it, and they follow it too: it may have unlocked the outputs.
+"""
+
+import asyncio
+import contextlib
+import math
+import time
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from drivers.channel import Reading, missing
+from drivers.protocol import Device, Driver, Probed, Refusal
+
+_READ_SHARE, _SAMPLE_SHARE, _LEAST_WRITE_SHARE, _SLOW_SHARE = 0.7, 0.93, 0.15, 1.8
+#: Under the longest time that the daemon gives a call.
+_LONGEST = 4.5
+_PROBE_WITHIN = 30.0
+
+
+class Failure(Exception):
+    """Why the device cannot be read or written just now."""
+
+    @property
+    def why(self) -> str:
+        return str(self)
+
+
+class Refused(Failure):
+    """The device has heard, and said no."""
+
+    @property
+    def why(self) -> str:
+        return Refusal(self)
+
+
+@dataclass
+class _SetUp:
+    """Common to a device's drivers; slow sensors have their own."""
+
+    params: object
+    done_for: object = None
+    task: asyncio.Task[Failure | None] | None = None
+
+
+@dataclass
+class _Write:
+    values: dict[str, float]
+    safe: bool
+    task: asyncio.Task[dict[str, str]]
+    #: When a caller last asked for it.
+    asked_at: float
+
+
+class BoundedDriver(Driver):
+    """Its own methods may raise `Failure`, and may be cancelled at any moment."""
+
+    def __init__(self, device: Device, shared: dict[object, Any]) -> None:
+        super().__init__(device, shared)
+        self._set_up_state: _SetUp = shared.setdefault(
+            (_SetUp, id(device.params)), _SetUp(device.params)
+        )
+        self._writing: _Write | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._read_at = -math.inf
+        self._feeding: asyncio.Future[Any] | None = None
+
+    @abstractmethod
+    async def fetch(self, found: dict[str, Reading], until: float) -> None:
+        """Put each reading into `found` once it is sure. The call is cancelled after `until`."""
+
+    @abstractmethod
+    async def store(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
+        """Why, for each actuator that was not confirmed."""
+
+    @property
+    def connection(self) -> object:
+        """It changes whenever the device may have restarted. None if it needs no set-up."""
+        return None
+
+    async def set_up(self) -> None:
+        """Send `on_connect`."""
+
+    @property
+    def why_late(self) -> str:
+        return f"device {self.device.name} did not answer in time"
+
+    @property
+    def sample_end(self) -> float:
+        """When the present sample's write must be done."""
+        return self._read_at + _SAMPLE_SHARE * self.device.period
+
+    @property
+    def in_sample(self) -> bool:
+        return not self.device.slow and time.monotonic() - self._read_at < self.device.period
+
+    async def read(self) -> dict[str, Reading]:
+        self._read_at, period = time.monotonic(), self.device.period
+        within = _SLOW_SHARE * period if self.device.slow else min(_READ_SHARE * period, _LONGEST)
+        return await self._read(within, set_up=True)
+
+    async def probe(self) -> dict[str, Probed]:
+        readings = await self._read(_PROBE_WITHIN, set_up=False)
+        return {name: Probed(reading, self.raw(name)) for name, reading in readings.items()}
+
+    def raw(self, sensor: str) -> str:
+        """What the device last sent for it."""
+        return ""
+
+    async def _read(self, within: float, set_up: bool) -> dict[str, Reading]:
+        found: dict[str, Reading] = {}
+        until, why = time.monotonic() + within, ""
+        try:
+            async with asyncio.timeout(within * 1.03):
+                while True:
+                    if set_up:
+                        await self._be_set_up()
+                    try:
+                        await self.fetch(found, until)
+                    finally:
+                        if again := set_up and not self._is_set_up:
+                            found.clear()
+                    if not again:
+                        break
+        except Failure as failure:
+            why = str(failure)
+        except TimeoutError:
+            pass
+        absent = missing(why or self.why_late)
+        return {name: found.get(name, absent) for name in self.device.sensors}
+
+    @property
+    def _is_set_up(self) -> bool:
+        return self._set_up_state.done_for == self.connection
+
+    async def _be_set_up(self) -> None:
+        """It may take several samples, so it runs apart from those that wait for it."""
+        state = self._set_up_state
+        while not self._is_set_up:
+            if not state.task or state.task.done():
+                state.task = self._keep(asyncio.create_task(self._try_set_up()))
+            await asyncio.wait([task := state.task])
+            if failure := not task.cancelled() and task.result():
+                raise type(failure)(*failure.args)
+
+    async def _try_set_up(self) -> Failure | None:
+        connection = self.connection
+        try:
+            await self.set_up()
+        except Failure as failure:
+            return failure.with_traceback(None)
+        self._set_up_state.done_for = connection
+        return None
+
+    def _keep(self, task: asyncio.Task[Any]) -> asyncio.Task[Any]:
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def write(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
+        if odd := [name for name, value in values.items() if not math.isfinite(value)]:
+            return dict.fromkeys(values, f"{odd[0]} is {values[odd[0]]}, which is never written")
+        now, period, old = time.monotonic(), self.device.period, self._writing
+        same = old and (old.values, old.safe) == (values, safe)
+        if old and same and (not old.task.done() or now - old.asked_at < 2 * period + 2):
+            writing, old.asked_at = old, now
+        else:
+            if old:
+                old.task.cancel()
+            task = self._keep(asyncio.create_task(self._write(own := dict(values), safe)))
+            writing = self._writing = _Write(own, safe, task, now)
+        left = max(self.sample_end - now, _LEAST_WRITE_SHARE * period)
+        await asyncio.wait([writing.task], timeout=min(left, _LONGEST) if self.in_sample else None)
+        if not writing.task.done() or writing.task.cancelled():
+            return dict.fromkeys(values, self.why_late)
+        if self._writing is writing:
+            self._writing = None
+        return writing.task.result()
+
+    async def _write(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
+        failures = None
+        try:
+            if safe and not self._is_set_up:
+                failures = await self.store(values, safe)
+            await self._be_set_up()
+            return await self.store(values, safe)
+        except Failure as failure:
+            return dict.fromkeys(values, failure.why) if failures is None else failures
+
+    def feed_with(self, message: asyncio.Future[Any] | None) -> None:
+        """No sample waits for it. An older one is withdrawn: it would vouch for a past sample."""
+        if self._feeding and not self._feeding.cancel():
+            self._feeding.exception()
+        self._feeding = message
+
+    async def renew(self) -> Driver:
+        """It reconnects by itself, and a write that is under way must go on."""
+        return self
+
+    async def close(self) -> None:
+        self._writing = None
+        self.feed_with(None)
+        for task in (tasks := list(self._tasks)):
+            task.cancel()
+        with contextlib.suppress(ValueError):  # There is none.
+            await asyncio.wait(tasks)

@@ -1,0 +1,1 @@
+"""Any Python object as a device, in a process of its own."""

@@ -1,0 +1,202 @@
+"""A device's child process, kept running: one call at a time, the safest first.
+
+It is ended and started anew when a call outlasts its timeout, when a call has kept a safe value
+waiting, and when every call has raised for a while, as after a pulled cable.
+"""
+
+import asyncio
+import json
+import math
+import socket
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from drivers.bounded import Failure, Refused
+from drivers.protocol import Device
+from drivers.python.params import PythonParams
+from drivers.python.process import Process
+
+Answer = dict[str, Any]
+_HOST = Path(__file__).with_name("host.py")
+_LONGEST_ANSWER = 1_000_000
+#: How long another call may run while a safe value waits for an output that may be on.
+_SAFE_WAITS = 0.4
+#: How long every call may raise. It doubles with each start that does not help, as does the pause.
+_RAISES_FOR, _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 0.25, 8.0
+
+
+def _import_path() -> list[str]:
+    return [str(Path(path).absolute()) for path in sys.path if path]
+
+
+class _Lost(Failure):
+    """The process has crashed or hung."""
+
+
+@dataclass(eq=False)
+class _Job:
+    request: Mapping[str, object]
+    timeout: float
+    safe: bool
+    answer: asyncio.Future[Answer]
+
+
+class Child:
+    def __init__(self, device: Device) -> None:
+        self._device, self._params = device, device.params
+        #: Counts the objects that have been given up.
+        self.generation = 0
+        #: Called with the cause after a crash or a hang.
+        self.on_lost: Callable[[str], None] = lambda _: None
+        #: Set while safe values are to go first: whether an output may be on, and after a loss.
+        self.may_be_on = self.safe_first = False
+        self.starting = True
+        #: Why it could not be started, until it has been.
+        self._why_down = ""
+        self._queue: list[_Job] = []
+        self._queued, self._tried = asyncio.Event(), asyncio.Event()
+        self._users: set[object] = set()
+        self._keeper: asyncio.Task[None] | None = None
+        #: Of the call in progress, if a safe value may cut it short.
+        self._limit: tuple[asyncio.Timeout, float] | None = None
+        self._pause = _FIRST_PAUSE
+
+    async def open(self, user: object) -> None:
+        """Returns after the first try."""
+        self._users.add(user)
+        if not self._keeper:
+            self._tried.clear()
+            self._keeper = asyncio.create_task(self._keep_running())
+        await self._tried.wait()
+
+    async def close(self, user: object) -> None:
+        self._users.discard(user)
+        if not self._users and (keeper := self._keeper):
+            self._keeper = None
+            keeper.cancel()
+            self._tried.set()
+            await asyncio.wait([keeper])
+
+    def call(
+        self, request: Mapping[str, object], timeout: float, safe: bool = False
+    ) -> asyncio.Future[Answer]:
+        """It may fail with `Failure`."""
+        job = _Job(request, timeout, safe, asyncio.get_running_loop().create_future())
+        if self._why_down or not self._keeper:
+            job.answer.set_exception(Failure(self._why_down or "it is closed"))
+            return job.answer
+        self._queue = [*(each for each in self._queue if not each.answer.done()), job]
+        self._queued.set()
+        if safe and self.may_be_on and self._limit and not self._limit[0].expired():
+            limit, began = self._limit
+            limit.reschedule(min(limit.when() or math.inf, began + _SAFE_WAITS))
+        return job.answer
+
+    async def _keep_running(self) -> None:
+        while True:
+            began = time.monotonic()
+            try:
+                await self._run_one()
+            except Failure as failure:
+                self._why_down = str(failure) if self.starting else ""
+                if isinstance(failure, _Lost) and not self.starting:
+                    self.on_lost(str(failure))
+                # Only safe values wait for the fresh one.
+                for job in self._queue:
+                    if not job.answer.done() and (self.starting or not job.safe):
+                        job.answer.set_exception(type(failure)(*failure.args))
+            self.generation, self.starting = self.generation + 1, True
+            self._tried.set()
+            pause = _FIRST_PAUSE if self.may_be_on else self._pause
+            await asyncio.sleep(began + pause - time.monotonic())
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    async def _run_one(self) -> None:
+        params: PythonParams = self._params
+        ours, theirs = socket.socketpair()
+        process = Process(
+            [params.python or sys.executable, str(_HOST)], theirs, self._device.folder
+        )
+        writer = None
+        try:
+            reader, writer = await asyncio.open_unix_connection(sock=ours, limit=_LONGEST_ANSWER)
+            wire = process, reader, writer
+            # Another interpreter has its own libraries.
+            own = [] if params.python else _import_path()
+            request = {
+                "do": "make",
+                "name": params.factory,
+                "args": params.args,
+                "via": params.via and params.via.request(),
+                "path": [str(self._device.folder.absolute()), *own],
+            }
+            if error := (await self._round(wire, request, params.start_timeout)).get("error"):
+                raise Failure(f"{params.factory} fails: {error}")
+            self.starting, self._why_down = False, ""
+            self._tried.set()
+            await self._serve(wire)
+        finally:
+            process.kill()
+            if writer:
+                writer.transport.abort()
+            else:
+                ours.close()
+            await asyncio.wait([process.ended], timeout=1.0)  # It may hold a port until then.
+
+    async def _serve(self, wire: "_Wire") -> None:
+        raising_since = None
+        while True:
+            if not (waiting := [job for job in self._queue if not job.answer.done()]):
+                self._queued.clear()
+                await self._queued.wait()
+                continue
+            self._queue.remove(job := min(waiting, key=lambda each: not each.safe))
+            try:
+                answer = await self._round(wire, job.request, job.timeout, yields=not job.safe)
+            except _Lost as lost:
+                if not job.answer.done():
+                    job.answer.set_exception(Failure(*lost.args))
+                raise
+            why = "error" in answer and f"{job.request['name']} raises {answer['error']}"
+            if not job.answer.done():
+                if why:
+                    job.answer.set_exception((Refused if answer.get("refused") else Failure)(why))
+                else:
+                    job.answer.set_result(answer)
+            if not why:
+                raising_since, self._pause = None, _FIRST_PAUSE
+                continue
+            raising_since = raising_since or time.monotonic()
+            if time.monotonic() - raising_since > max(_RAISES_FOR, self._pause):
+                raise Failure(why)
+
+    async def _round(
+        self, wire: "_Wire", request: Mapping[str, object], timeout: float, yields: bool = False
+    ) -> Answer:
+        process, reader, writer = wire
+        began = time.monotonic()
+        try:
+            async with asyncio.timeout(timeout) as limit:
+                self._limit = (limit, began) if yields else None
+                writer.write(json.dumps(request).encode() + b"\n")
+                answer: Answer = json.loads(await reader.readline())
+                return answer
+        except TimeoutError:
+            why = (
+                f"has not returned after {time.monotonic() - began:.2g} s, so its process is ended"
+            )
+            raise _Lost(f"{request['name']} {why}") from None
+        except (OSError, ValueError):
+            self._limit = None
+            await asyncio.wait([process.ended], timeout=0.5)
+            why = process.ended.result() if process.ended.done() else "has stopped answering"
+            raise _Lost(f"in {request['name']}, its process {why}") from None
+        finally:
+            self._limit = None
+
+
+_Wire = tuple[Process, asyncio.StreamReader, asyncio.StreamWriter]

@@ -1,0 +1,177 @@
+"""A Python object as a device. Only the rig file names what is imported or called."""
+
+import asyncio
+import contextlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from drivers.bounded import BoundedDriver, Failure, Refused
+from drivers.channel import Bad, Reading, missing
+from drivers.protocol import Access, Device
+from drivers.python.child import Answer, Child
+from drivers.python.params import PythonParams, PythonPoint, check_device
+from drivers.replies import Number, read_number
+from rigspec.declare import Problem, shown
+
+#: Libraries make callbacks with ctypes, and find USB devices through udev.
+_SERVICE_SETTINGS = ("MemoryDenyWriteExecute=no", "RestrictAddressFamilies=AF_NETLINK")
+
+
+class PythonDriver(BoundedDriver):
+    Params = PythonParams
+    Point = PythonPoint
+
+    def __init__(self, device: Device, shared: dict[object, Any]) -> None:
+        super().__init__(device, shared)
+        self._params: PythonParams = device.params
+        self._child: Child = shared.setdefault((Child, id(device.params)), Child(device))
+        if device.actuators:
+            self._child.on_lost = self._lost
+        self._timeout = self._params.timeout_at(device.period)
+        #: Sensors with the same call share it.
+        self._calls: dict[str, dict[str, PythonPoint]] = {}
+        for name, point in device.sensors.items():
+            self._calls.setdefault(json.dumps([point.get, point.args]), {})[name] = point
+        self._order = list(device.actuators)
+        self._raw: dict[str, str] = {}
+
+    @classmethod
+    def check(cls, device: Device) -> Iterator[Problem]:
+        return check_device(device)
+
+    @classmethod
+    def claims(cls, device: Device) -> Iterator[tuple[str, str]]:
+        """What the object reaches is unknown, so these are for one folder's rigs."""
+        params: PythonParams = device.params
+        made = json.dumps([params.args, params.via and params.via.args])
+        owner = f"device {device.name} ({params.factory} with {made}, in {device.folder})"
+        for name, point in device.actuators.items():
+            yield f"actuators.{name}.io", f"{point.set}{point.args or ''} of {owner}"
+
+    @classmethod
+    def access(cls, device: Device) -> Access:
+        params: PythonParams = device.params
+        given = json.dumps([params.args, params.via and params.via.args])
+        module = params.factory.partition(":")[0].partition(".")[0]
+        beside = device.folder / f"{module}.py"
+        lacks = [f"{module}/ lies beside the rig file; install it with pip, or make it one file"]
+        return Access(
+            devices=[*params.device_files, *re.findall(r'/dev/(?:(?!::)[^"])+', given)],
+            settings=_SERVICE_SETTINGS,
+            companions=[beside] if beside.is_file() else [],
+            paths=[params.python] if params.python else [],
+            lacks=lacks if (device.folder / module / "__init__.py").is_file() else [],
+        )
+
+    @classmethod
+    def beside(cls, device: Device) -> Device:
+        return device
+
+    async def open(self) -> None:
+        await self._child.open(self)
+
+    async def close(self) -> None:
+        try:
+            await super().close()
+        finally:
+            await self._child.close(self)
+
+    def _lost(self, why: str) -> None:
+        self._child.safe_first = True
+        if self._child.may_be_on and not self.faults:
+            self.faults.append(f"{why}; a fresh one writes the safe values. Check its library")
+
+    def _wait_for_safe(self) -> None:
+        if self._child.safe_first:
+            raise Failure("its process was lost, and a fresh one is to write the safe values first")
+
+    @property
+    def why_late(self) -> str:
+        return "its process is starting" if self._child.starting else super().why_late
+
+    @property
+    def connection(self) -> object:
+        return self._child.generation if self._params.on_connect else None
+
+    async def set_up(self) -> None:
+        self._wait_for_safe()
+        for call in self._params.on_connect:
+            await self._child.call(call.request(), self._params.start_timeout)
+
+    async def fetch(self, found: dict[str, Reading], until: float) -> None:
+        for key, points in list(self._calls.items()):
+            self._wait_for_safe()
+            first, fields = next(iter(points.values())), [p.field for p in points.values()]
+            request = {"do": "get", "name": first.get, "args": first.args, "fields": fields}
+            try:
+                parts = (await self._child.call(request, self._timeout))["parts"]
+            except Failure as failure:
+                found |= dict.fromkeys(points, missing(str(failure)))
+                continue
+            except asyncio.CancelledError:  # It is asked last from now on, to spare the others.
+                self._calls[key] = self._calls.pop(key)
+                raise
+            for (name, point), part in zip(points.items(), parts, strict=True):
+                number, self._raw[name] = _number(point, part), str(part.get("value", ""))[:80]
+                found[name] = number if isinstance(number, Bad) else number.value
+
+    def raw(self, sensor: str) -> str:
+        return self._raw.get(sensor, "")
+
+    async def store(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
+        child, failures = self._child, dict[str, str]()
+        if not safe:
+            self._wait_for_safe()
+            child.may_be_on = True
+
+        async def store_one(name: str) -> None:
+            point: PythonPoint = self.device.actuators[name]
+            request = {"do": "set", "name": point.set, "args": point.arguments(values[name])}
+            try:
+                await child.call(request, self._timeout, safe)
+                await self._read_back(point, values[name], safe)
+            except Failure as failure:
+                failures[name] = failure.why
+
+        # All are queued at once, so that no read comes between two safe values.
+        generation = child.generation
+        await asyncio.gather(*map(store_one, self._order))
+        self._order.sort(key=failures.__contains__)
+        if safe:
+            child.may_be_on &= bool(failures)
+            child.safe_first &= generation != child.generation and bool(failures)
+        return failures
+
+    async def _read_back(self, point: PythonPoint, value: float, safe: bool) -> None:
+        if not point.read_back:
+            return
+        request = point.read_back.request() | {"fields": [point.field]}
+        part = (await self._child.call(request, self._timeout, safe)).get("parts", [{}])[0]
+        held, number = part.get("value"), _number(point, part)
+        if point.payloads and (held.strip() if isinstance(held, str) else held) in point.payloads:
+            number = Number(
+                point.payloads.index(held.strip() if isinstance(held, str) else held), 1
+            )
+        if isinstance(number, Bad) or not number.agrees(value, point.tolerance):
+            raise Refused(f"it holds {shown(held)} after {value:g} was written")
+
+    async def feed(self) -> None:
+        if self._params.watchdog and not self.device.slow:
+            self.feed_with(self._child.call(self._params.watchdog.request(), self._timeout))
+
+    async def release(self) -> None:
+        self.feed_with(None)
+        with contextlib.suppress(Failure):
+            for call in () if self.device.slow else self._params.on_stop:
+                await self._child.call(call.request(), self._timeout)
+
+
+def _number(point: PythonPoint, part: Answer) -> Number | Bad:
+    if "value" not in part:
+        return Bad("fault", f"{point.get or 'its read_back'}: {part.get('error')}")
+    if isinstance(value := part["value"], str):
+        field = point.field if isinstance(point.field, int) else None
+        return read_number(value, field, None, point.fault_values)
+    return read_number(repr(value), None, None, point.fault_values)

@@ -1,0 +1,1 @@
+"""Instruments that take and answer lines of text."""

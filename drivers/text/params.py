@@ -1,0 +1,199 @@
+"""The section of a text device, its channels' `io`, and the checks of both."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from drivers.channel import Bad, Point, Resolution, Switch
+from drivers.checks import CutOffParams, Regex, check_given, check_roles, no_dead_man
+from drivers.protocol import Device
+from drivers.replies import Number, read_number
+from drivers.stream.endpoint import Endpoint, Schemes
+from drivers.template import Template
+from rigspec.declare import Problem, param, shown
+
+_FORMS = "tcp://HOST:PORT or serial:///dev/PORT?baud=9600&bits=8&parity=N&stopbits=1&rtscts=0"
+_SCHEMES = Schemes({"tcp": "text"}, {"serial": "text"}, _FORMS)
+
+
+def _bytewise(text: str) -> str:
+    if max(text, default="") > "\xff":
+        raise ValueError(f"{shown(text)} has a character that is no byte; use ASCII")
+    return text
+
+
+def _is_end(text: str) -> str:
+    if re.search(r"\\[rn]", text):
+        raise ValueError(f"'{text}' has a backslash in it; put it in double quotes")
+    return _bytewise(text)
+
+
+Message = Annotated[str, Field(max_length=1000), AfterValidator(_bytewise)]
+End = Annotated[str, Field(max_length=8), AfterValidator(_is_end)]
+
+
+class TextParams(CutOffParams):
+    url: str = param(f"{_FORMS}.")
+    send_end: End = param("What ends each message to it.", "\n")
+    reply_end: End = param(
+        "What ends each reply. Blanks around it are dropped.", "\n", min_length=1
+    )
+    timeout: float | None = param(
+        "Wait for a reply. Default: 0.4 periods, at most 1 s.", None, unit="s", gt=0, le=60
+    )
+    pause: float = param("The least silence before a message.", 0.0, unit="s", ge=0, le=10)
+    pause_after_write: float = param(
+        "The same, after a message that gets no reply.", 0.0, unit="s", ge=0, le=10
+    )
+    connect_delay: float = param("Wait this long after connecting.", 0.0, unit="s", ge=0, le=60)
+    on_connect: list[Message] = param(
+        "Messages that set it up, repeated whenever it may have restarted.", [], max_length=200
+    )
+    on_stop: list[Message] = param(
+        "Messages for a clean stop, after the safe values.", [], max_length=20
+    )
+    watchdog: Message | None = param("A message to send after each healthy sample.", None)
+    write_on_change: bool = param("Write only new values, for settings held in EEPROM.", False)
+    error: Regex | None = param("Replies with this in them are errors, beside the usual.", None)
+    ignore: Regex | None = param("Lines that begin like this are no replies.", None)
+
+    @field_validator("url")
+    @classmethod
+    def _is_url(cls, url: str) -> str:
+        _SCHEMES.parse(url)
+        return url
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return _SCHEMES.parse(self.url)
+
+    def timeout_at(self, period: float) -> float:
+        return self.timeout or min(0.4 * period, 1.0)
+
+
+class TextPoint(Point):
+    ask: Message | None = param("A sensor's query. Sensors with the same one share it.", None)
+    field: int | None = param(
+        "Take this field of the reply, from 1. Blanks, commas and semicolons part them.",
+        None,
+        ge=1,
+        le=1000,
+    )
+    pattern: Regex | None = param("Take the one group of this regular expression.", None)
+    fault_values: list[int | float] = param('Numbers that mean "sensor broken".', [])
+    send: Message | None = param("An actuator's message, with a place such as {:.2f}.", None)
+    payloads: list[Message] | None = param(
+        "For a switch: the words for off and on, which go into the {} of `send`.",
+        None,
+        min_length=2,
+        max_length=2,
+    )
+    reply: Regex | None = param(
+        "How the reply to `send` must begin. A group named `value` must repeat the value.", None
+    )
+    read_back: Message | None = param("A query whose reply must be the value written.", None)
+    tolerance: float | None = param(
+        "How far that may be off. Default: less than its last digit.", None, ge=0
+    )
+
+    @field_validator("send")
+    @classmethod
+    def _has_place(cls, send: str) -> str:
+        Template(send)
+        return send
+
+    @field_validator("pattern")
+    @classmethod
+    def _has_group(cls, pattern: str) -> str:
+        if re.compile(pattern).groups != 1:
+            raise ValueError(f"{shown(pattern)} needs just one group, as in 'T=(\\S+)'")
+        return pattern
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.field and self.pattern:
+            raise ValueError("has both `field` and `pattern`; leave either out")
+        if self.payloads and self.payloads[0] == self.payloads[1]:
+            raise ValueError("its two payloads are the same; give one for off and one for on")
+        return self
+
+    @cached_property
+    def template(self) -> Template:
+        return Template(self.send or "{}")
+
+    def resolution(self) -> Resolution:
+        return Switch() if self.payloads else self.template if self.send else Resolution()
+
+    def message(self, value: float) -> str:
+        if self.payloads:
+            return self.template.around(self.payloads[value > 0.5])
+        return self.template.render(value)
+
+    def value_of(self, message: str) -> float | None:
+        """What `message` sets it to, if it is one of its own."""
+        if not self.payloads:
+            return self.template.parse(message)
+        return next((value for value in (0.0, 1.0) if self.message(value) == message), None)
+
+    def number(self, reply: str) -> Number | Bad:
+        if self.payloads and reply in self.payloads:
+            return Number(self.payloads.index(reply), 1.0)
+        return read_number(reply, self.field, self.pattern, self.fault_values)
+
+
+def check_device(device: Device) -> Iterator[Problem]:
+    params: TextParams = device.params
+    here = f"devices.{device.name}"
+    writing = ("send", "payloads", "reply", "read_back", "tolerance")
+    yield from check_roles(device, ["ask"], writing)
+    yield from check_given(device, "sensors", "ask", '"MEAS:TEMP?"')
+    for name, point in device.actuators.items():
+        key = f"actuators.{name}.io"
+        if point.send is None and not point.payloads:
+            yield Problem(f"{key}.send", 'missing; add it, as in send = "VOLT {:.2f}"')
+            continue
+        if point.reply is None and point.read_back is None:
+            yield Problem(key, "nothing confirms its writes; add `read_back` or `reply`", True)
+        for place, message in _own_messages(params):
+            if point.value_of(message) not in (None, device.channel(name).safe):
+                why = f"{shown(message)} would set {name} past the clamp; use `safe` or `active`"
+                yield Problem(f"{here}.{place}", why)
+    if device.actuators and params.watchdog is None and not params.cut_off_by:
+        remedy = (
+            "add the instrument's `watchdog` message, or a cut-out, and name it in `cut_off_by`"
+        )
+        yield no_dead_man(here, remedy)
+    yield from _check_time(device)
+
+
+def _own_messages(params: TextParams) -> Iterator[tuple[str, str]]:
+    for key in ("on_connect", "on_stop"):
+        yield from ((f"{key}[{index}]", each) for index, each in enumerate(getattr(params, key)))
+    if params.watchdog is not None:
+        yield "watchdog", params.watchdog
+
+
+def _check_time(device: Device) -> Iterator[Problem]:
+    params: TextParams = device.params
+    here, period, outputs = f"devices.{device.name}", device.period, device.actuators.values()
+    every = {name: device.channel(name).every or 0.0 for name in device.sensors}
+    questions = [*{p.ask or "" for name, p in device.sensors.items() if every[name] <= period}]
+    questions += [point.read_back for point in outputs if point.read_back]
+    sends = [point.send or "" for point in outputs] + [params.watchdog or ""] * bool(
+        params.watchdog
+    )
+    paused = len(questions) * params.pause + len(sends) * max(
+        params.pause, params.pause_after_write
+    )
+    characters = sum(len(message) + 2 for message in questions + sends) + 8 * len(questions)
+    if (needed := paused + characters * params.endpoint.character_time) > 0.7 * period:
+        message = f"a sample's messages and pauses take {needed:.2g} s; lengthen the period"
+        yield Problem(here, message, warning=True)
+    if params.timeout and params.timeout > max([period, *every.values()]):
+        message = (
+            f"{params.timeout:g} s is over the period; one lost reply will cost several samples"
+        )
+        yield Problem(f"{here}.timeout", message, warning=True)

@@ -1,0 +1,37 @@
+"""What devices and their channels' sections need to know of each other."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from drivers.protocol import Channel, Device
+from rigd.files.sections import Actuator, Sensor
+
+
+def with_usual_paces(sensors: Mapping[str, Sensor], devices: Iterable[Device]) -> dict[str, Sensor]:
+    """Some kinds of sensor are slow whether or not the file says so."""
+    paced = dict(sensors)
+    for device in devices:
+        for name, point in device.sensors.items():
+            every = point.usual_every(device.period)
+            if every and name in sensors and not sensors[name].every:
+                paced[name] = sensors[name].model_copy(update={"every": every})
+    return paced
+
+
+def completed(
+    device: Device, sensors: Mapping[str, Sensor], actuators: Mapping[str, Actuator], folder: Path
+) -> Device:
+    """One with nothing but slow sensors is read at their pace, and may take that long."""
+    channels = {}
+    for name in device.sensors.keys() & sensors.keys():
+        sensor = sensors[name]
+        unit = "" if sensor.calibration else sensor.unit
+        channels[name] = Channel(unit, sensor.every, sensor.stale_after)
+    for name in device.actuators.keys() & actuators.keys():
+        if not (actuator := actuators[name]).calibration:
+            channels[name] = Channel(actuator.unit, limits=actuator.limits, safe=actuator.safe)
+    device = replace(device, channels=channels, folder=folder)
+    paces = [0.0 if p.pushed else device.channel(n).every or 0.0 for n, p in device.sensors.items()]
+    pace = 0.0 if device.actuators else min(paces, default=0.0)
+    return replace(device, period=pace, slow=True) if pace > device.period else device
