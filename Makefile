@@ -14,7 +14,7 @@ demo: $(VENV)/.demo
 dev: $(VENV)/.dev
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 4 --dist worksteal $(FLAGS)
+	$(BIN)/pytest -n 6 --dist worksteal $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

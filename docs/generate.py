@@ -133,7 +133,8 @@ def rig_file() -> Iterator[str]:
 
 
 def drivers() -> Iterator[str]:
-    yield "# Drivers\n\nThe keys of `[devices.NAME]` and of `io`. See [which to use](../drivers/README.md)."
+    yield "# Drivers\n\nThe keys of `[devices.NAME]` and of `io`."
+    yield "See [which to use](../drivers/README.md)."
     yield "Those of `modbus` are with [the rig file](rig-file.md)."
     parts = {"python": ("A call", Call), "mqtt": ("A message", Message)}
     for name in list(DRIVERS)[1:]:

@@ -23,7 +23,8 @@ from drivers.python.process import Process
 Answer = dict[str, Any]
 _HOST = Path(__file__).with_name("host.py")
 _LONGEST_ANSWER = 1_000_000
-#: How long another call may run while a safe value waits for an output that may be on.
+#: How long another call may run while a safe value waits for an output that may be on, unless
+#: calls are known to take longer.
 _SAFE_WAITS = 0.4
 #: How long every call may raise. It doubles with each start that does not help, as does the pause.
 _RAISES_FOR, _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 0.25, 8.0
@@ -63,7 +64,7 @@ class Child:
         self._keeper: asyncio.Task[None] | None = None
         #: Of the call in progress, if a safe value may cut it short.
         self._limit: tuple[asyncio.Timeout, float] | None = None
-        self._pause = _FIRST_PAUSE
+        self._pause, self._longest = _FIRST_PAUSE, 0.0
 
     async def open(self, user: object) -> None:
         """Returns after the first try."""
@@ -93,7 +94,9 @@ class Child:
         self._queued.set()
         if safe and self.may_be_on and self._limit and not self._limit[0].expired():
             limit, began = self._limit
-            limit.reschedule(min(limit.when() or math.inf, began + _SAFE_WAITS))
+            limit.reschedule(
+                min(limit.when() or math.inf, began + max(_SAFE_WAITS, 1.5 * self._longest))
+            )
         return job.answer
 
     async def _keep_running(self) -> None:
@@ -155,6 +158,7 @@ class Child:
                 await self._queued.wait()
                 continue
             self._queue.remove(job := min(waiting, key=lambda each: not each.safe))
+            began = time.monotonic()
             try:
                 answer = await self._round(wire, job.request, job.timeout, yields=not job.safe)
             except _Lost as lost:
@@ -169,6 +173,7 @@ class Child:
                     job.answer.set_result(answer)
             if not why:
                 raising_since, self._pause = None, _FIRST_PAUSE
+                self._longest = max(time.monotonic() - began, 0.999 * self._longest)
                 continue
             raising_since = raising_since or time.monotonic()
             if time.monotonic() - raising_since > max(_RAISES_FOR, self._pause):

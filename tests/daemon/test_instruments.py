@@ -151,7 +151,8 @@ def test_the_plug_holds_a_bath_and_turns_itself_off_when_rigd_dies(lab):
     with contextlib.closing(Plug(lab.port).connect()) as plug, beside(bath):
         daemon = lab.daemon(data, sim=False)
         holds(spy, "tasmota", 2.5, 15, temperature=45)
-        lab.client().send("tasmota", "setpoint/temperature", value=70)
+        assert spy.ask("mode", "manual", "tasmota")["ok"]
+        assert spy.ask("output/heater", "100", "tasmota")["ok"]
         wait_for(lambda: spy.last("telemetry", "tasmota")["outputs"]["heater"] == 100)
         wait_for(lambda: plug.on)
         daemon.end(9)

@@ -76,12 +76,30 @@ HWMON, IIO = "class/hwmon/hwmon2", "bus/iio/devices/iio:device1"
         (IIO, {"in_temp_raw": 12800, "in_temp_scale": 7.8125}, "temp", "degC", 100),
         (IIO, {"in_temp_input": 25730, "in_temp_raw": 1}, "in_temp", "", 25.73),
         (IIO, {"in_pressure_input": 101.3}, "pressure", "bar", 1.013),
-        (IIO, {"in_voltage0_raw": 100, "in_voltage0_offset": -20, "in_voltage_scale": 2}, "voltage0", "", 0.16),
-        (IIO, {"in_voltage1_raw": 100, "in_voltage1_scale": 3, "in_voltage_scale": 2}, "voltage1", "", 0.3),
-        (IIO, {"in_voltage0-voltage1_raw": -8, "in_voltage-voltage_scale": 0.5}, "voltage0-voltage1", "mV", -4),
+        (
+            IIO,
+            {"in_voltage0_raw": 100, "in_voltage0_offset": -20, "in_voltage_scale": 2},
+            "voltage0",
+            "",
+            0.16,
+        ),
+        (
+            IIO,
+            {"in_voltage1_raw": 100, "in_voltage1_scale": 3, "in_voltage_scale": 2},
+            "voltage1",
+            "",
+            0.3,
+        ),
+        (
+            IIO,
+            {"in_voltage0-voltage1_raw": -8, "in_voltage-voltage_scale": 0.5},
+            "voltage0-voltage1",
+            "mV",
+            -4,
+        ),
         (IIO, {"in_voltage0_raw": 512}, "voltage0", "", 512),
     ],
-)  # fmt: skip
+)
 async def test_hwmon_and_iio(bench, tmp_path, folder, held, channel, unit, result):
     for name, value in (held | {"name": "chip"}).items():
         put(tmp_path / folder / name, value)

@@ -141,6 +141,17 @@ async def test_a_safe_value_does_not_wait_out_a_long_timeout(end):
     await asyncio.wait([reading, safe])
 
 
+async def test_a_call_that_is_known_to_be_slow_is_waited_for(end):
+    slow = {"y": {"get": "slowly", "args": [0.5]}}
+    driver, clock = await driver_of(end, slow, {"u": {"set": "power"}}), end.bench.clock
+    await driver.write({"u": 5.0}, False)
+    await clock.hurry(driver.read(), 0.01)
+    reading = asyncio.create_task(driver.read())
+    await asyncio.sleep(0.01)
+    assert await driver.write({"u": 0.0}, True) == {} and await reading == {"y": 0.5}
+    assert len(pids(end)) == 1
+
+
 async def test_an_object_that_only_raises_is_made_anew(end):
     driver = await driver_of(end, {"y": {"get": "level"}})
     end.spoil("raise all")

@@ -23,32 +23,82 @@ ERRORS = [
     ("julabo", device("bath", url="tcp://bath"), "devices.bath.url", "tcp://HOST:PORT"),
     ("julabo", device("bath", url="serial:///a?rtscts=yes"), "devices.bath.url", "0, 1"),
     ("julabo", device("bath", send_end="\\r"), "devices.bath.send_end", "double quotes"),
-    ("julabo", device("bath", on_connect=["OUT_MODE_05 1"]), "devices.bath.on_connect[0]", "past the clamp"),
+    (
+        "julabo",
+        device("bath", on_connect=["OUT_MODE_05 1"]),
+        "devices.bath.on_connect[0]",
+        "past the clamp",
+    ),
     ("julabo", device("bath", watchdog="OUT_SP_00 99"), "devices.bath.watchdog", "past the clamp"),
     ("julabo", sensor("temperature", ask=None), "sensors.temperature.io.ask", "missing"),
     ("julabo", sensor("temperature", send="X {}"), "sensors.temperature.io.send", "for actuators"),
-    ("julabo", sensor("temperature", pattern="T=.*"), "sensors.temperature.io.pattern", "one group"),
+    (
+        "julabo",
+        sensor("temperature", pattern="T=.*"),
+        "sensors.temperature.io.pattern",
+        "one group",
+    ),
     ("julabo", sensor("temperature", pattern="("), "sensors.temperature.io.pattern", "no regular"),
     ("julabo", actuator("target", send="OUT_SP_00"), "actuators.target.io.send", "{:.2f}"),
     ("julabo", actuator("target", send="OUT_MODE_05 {}"), "actuators.target.io", "also written"),
-    ("julabo", {"actuators": {"target": {"limits": [5.001, 5.009]}}}, "actuators.target.limits", "format"),
+    (
+        "julabo",
+        {"actuators": {"target": {"limits": [5.001, 5.009]}}},
+        "actuators.target.limits",
+        "format",
+    ),
     ("kiln-pi", sensor("temperature", w1="28-1"), "sensors.temperature.io", "just one"),
     ("kiln-pi", sensor("temperature", channel=None), "sensors.temperature.io", "`channel`"),
     ("kiln-pi", sensor("temperature", iio="../x"), "sensors.temperature.io.iio", "not allowed"),
     ("kiln-pi", actuator("heater", line=26), "actuators.heater.io.line", "the watchdog"),
-    ("kiln-pi", {"actuators": {"heater": {"relay": None}}}, "actuators.heater.limits", "add `relay"),
+    (
+        "kiln-pi",
+        {"actuators": {"heater": {"relay": None}}},
+        "actuators.heater.limits",
+        "add `relay",
+    ),
     ("tclab", device("lab", factory="tclab.TCLab"), "devices.lab.factory", "module:callable"),
     ("tclab", sensor("t1", get="T1()"), "sensors.t1.io.get", "no name"),
     ("tclab", actuator("q1", args={"val": 1}), "actuators.q1.io", '"{}"'),
-    ("tclab", device("lab", on_connect=[{"get": "Q1", "args": [50]}]), "devices.lab.on_connect[0]", "past the clamp"),
-    ("scpi-supply", device("supply", on_stop=[{"get": "write", "args": ["OUTP 1"]}]), "devices.supply.on_stop[0]", "past the clamp"),
-    ("tasmota", sensor("temperature", topic="tele/+/SENSOR"), "sensors.temperature.io.topic", "single topic"),
-    ("tasmota", actuator("heater", confirm="cmnd/plug/POWER"), "actuators.heater.io", "confirm itself"),
-    ("tasmota", actuator("heater", payloads=["off,30", "on,30"]), "actuators.heater.io.payloads", "back on"),
+    (
+        "tclab",
+        device("lab", on_connect=[{"get": "Q1", "args": [50]}]),
+        "devices.lab.on_connect[0]",
+        "past the clamp",
+    ),
+    (
+        "scpi-supply",
+        device("supply", on_stop=[{"get": "write", "args": ["OUTP 1"]}]),
+        "devices.supply.on_stop[0]",
+        "past the clamp",
+    ),
+    (
+        "tasmota",
+        sensor("temperature", topic="tele/+/SENSOR"),
+        "sensors.temperature.io.topic",
+        "single topic",
+    ),
+    (
+        "tasmota",
+        actuator("heater", confirm="cmnd/plug/POWER"),
+        "actuators.heater.io",
+        "confirm itself",
+    ),
+    (
+        "tasmota",
+        actuator("heater", payloads=["off,30", "on,30"]),
+        "actuators.heater.io.payloads",
+        "back on",
+    ),
     ("tasmota", device("plug", repeat=20), "actuators.heater.io", "timer of 30 s"),
-    ("tasmota", device("plug", poll={"topic": "cmnd/plug/POWER", "payload": "ON"}), "devices.plug.poll", "past the clamp"),
+    (
+        "tasmota",
+        device("plug", poll={"topic": "cmnd/plug/POWER", "payload": "ON"}),
+        "devices.plug.poll",
+        "past the clamp",
+    ),
     ("tasmota", device("plug", url="mqtt://me:secret@host"), "devices.plug.url", "password_file"),
-]  # fmt: skip
+]
 WARNINGS = [
     ("julabo", actuator("target", read_back=None), "actuators.target.io", "nothing confirms"),
     ("julabo", {"period": 0.5}, "devices.bath", "lengthen the period"),
@@ -78,11 +128,20 @@ def test_warnings(rig, changes, key, text):
     [
         ("julabo", device("bath", cut_off_by="its thermostat", on_connect=["OUT_MODE_05 0"])),
         ("tclab", device("lab", watchdog="LED", on_stop=[{"get": "Q1", "args": [0]}])),
-        ("tasmota", device("plug", on_connect=[{"topic": "cmnd/plug/Backlog", "payload": "PulseTime1 160; Sleep 0"}])),
-        ("tasmota", device("plug", on_connect=None) | actuator("heater", payloads=["off", "on,30"])),
+        (
+            "tasmota",
+            device(
+                "plug",
+                on_connect=[{"topic": "cmnd/plug/Backlog", "payload": "PulseTime1 160; Sleep 0"}],
+            ),
+        ),
+        (
+            "tasmota",
+            device("plug", on_connect=None) | actuator("heater", payloads=["off", "on,30"]),
+        ),
         ("tasmota", device("plug", on_connect=None, watchdog=60)),
     ],
-)  # fmt: skip
+)
 def test_a_dead_man_ends_the_warning(rig, changes):
     assert make_rig(shipped(f"devices/{rig}", **changes)).warnings == []
 

@@ -1,5 +1,6 @@
 import codecs
 import copy
+from urllib.parse import urlsplit
 
 import pytest
 from hypothesis import given, settings
@@ -25,7 +26,8 @@ def problems(data):
 def test_every_shipped_rig_loads_and_points_at_this_pc(name):
     rig = load_rig(name)
     assert rig.name == name
-    assert {device.params.endpoint.host for device in rig.devices.values()} <= {"127.0.0.1", ""}
+    urls = (getattr(device.params, "url", "") for device in rig.devices.values())
+    assert {urlsplit(url).hostname for url in urls} <= {"127.0.0.1", "localhost", None}
 
 
 def test_all_errors_come_together_with_file_key_value_and_remedy():
