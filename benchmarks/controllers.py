@@ -30,6 +30,8 @@ CASES = [
     ("flexible", "preventive", 0.001),
     ("switching-lag", "switching", 0.001),
     ("switching-lag", "least-squares", 0.001),
+    ("heater-comparison", "mpc", 0.01),
+    ("tank-comparison", "mpc", 0.002),
     ("evaporator", "common-pi", 1e-5),
 ]
 

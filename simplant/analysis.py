@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from simplant.linalg import least_squares
 from simplant.model import Model, Vector
 from simplant.transfer import Transfer
 
@@ -52,7 +53,7 @@ def trim(
         size = float(np.linalg.norm(errors))
         if not 1e-13 < size < np.inf:
             break
-        step = np.linalg.lstsq(jacobian(miss, share), -np.array(errors), rcond=None)[0]
+        step = least_squares(jacobian(miss, share), -np.array(errors))
         for halvings in range(12):
             tried = np.clip(share + step / 2**halvings, 0, 1).tolist()
             if np.linalg.norm(tried_errors := miss(tried)) < size:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simplant.integrate import Array, Slope, slopes
+from simplant.linalg import least_squares, singular
 
 _FAULTS = (ArithmeticError, ValueError)
 _CLOSE = 1e-11
@@ -18,7 +19,7 @@ def free_directions(jacobian: Array, sizes: Array) -> int:
     """In how many directions the state can move without changing any rate."""
     scaled = jacobian * sizes
     scaled = scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
-    return int((np.linalg.svd(scaled, compute_uv=False) < 1e-8).sum())
+    return int((singular(scaled)[0] < 1e-8).sum())
 
 
 def rest(f: Slope, start: Sequence[float], floors: Sequence[float]) -> list[float]:
@@ -128,18 +129,16 @@ def ramp(
             rate, sizes = np.array(f(x.tolist())), np.abs(x) + 1e3 * small
             jacobian = slopes(f, x, rate, 1e5 * small) * sizes
             rows = np.maximum(np.abs(jacobian).max(axis=1), 1e-300)[:, None]
-            along = np.linalg.svd(jacobian / rows)[2][-free:].T
+            along = singular(jacobian / rows)[1][-free:].T
             bordered = np.block(
                 [[jacobian, -along * sizes[:, None]], [along.T, np.zeros((free, free))]]
             )
-            step = np.linalg.lstsq(bordered, np.append(-rate, np.zeros(free)), rcond=None)[0][
-                : len(x)
-            ]
+            step = least_squares(bordered, np.append(-rate, np.zeros(free)))[: len(x)]
             moved = x + step * sizes
             if len(miss := np.array(misses(moved.tolist()))):
                 effect = (slopes(misses, moved, miss, small) * sizes) @ along
                 effect[np.abs(effect) < 1e-6 * (np.abs(miss)[:, None] + sizes.min())] = 0.0
-                step = step + along @ np.linalg.lstsq(effect, -miss, rcond=None)[0]
+                step = step + along @ least_squares(effect, -miss)
             if not np.isfinite(step).all():
                 break
             x = x + step * sizes

@@ -5,7 +5,7 @@ import random
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from rigspec.declare import Declared, Invalid, NonNegative, Problem, param, parse, unknown
+from rigspec.declare import Declared, Invalid, NonNegative, Positive, Problem, param, parse, unknown
 from rigspec.formula import Node
 from simplant.analysis import trim
 from simplant.binding import bind, kind_of, overlay
@@ -33,6 +33,10 @@ class Imperfections(Declared):
     backlash: PerChannel = param("Total width of the play, by actuator, in its unit.", 0.0)
     stiction: PerChannel = param("An actuator stays until it is asked to move this far.", 0.0)
     load: dict[str, float] = param("Unmeasured offset added to an actuator's effect.", {})
+    effect_factor: dict[str, Positive] = param(
+        "An actuator's effect, from the model's nominal input on, is so many times the model's.", {}
+    )
+    extra_delay: dict[str, NonNegative] = param("Added to an actuator's delay.", {}, unit="s")
     initial: dict[str, float] = param("Readings at a cold start, by sensor.", {})
     fixed: dict[str, float] = param("Readings of sensors that the model does not have.", {})
     seed: int = param("Seed of the noise.", 0)
@@ -76,7 +80,10 @@ class Plant:
             for name, node in voters(model, self._formulas).items()
             if name in self._sensors and name not in flaws.fixed
         }
-        return flaws, with_formulas(model, {**copies, **self._formulas}, self._units)
+        model = with_formulas(model, {**copies, **self._formulas}, self._units)
+        later = [flaws.extra_delay.get(name, 0.0) for name in model.inputs]
+        model.taps = [(index, delay + later[index]) for index, delay in model.taps]
+        return flaws, model
 
     def _configure(self, section: dict[str, Any], flaws: Imperfections, model: Model) -> None:
         self._section, self._flaws, self.model = section, flaws, model
@@ -89,7 +96,13 @@ class Plant:
         self._backlash = _by_channel(flaws.backlash, self._written)
         self._stiction = _by_channel(flaws.stiction, self._written)
         inputs = list(enumerate(model.inputs))
-        self._driven = [(i, n, flaws.load.get(n, 0.0)) for i, n in inputs if n in self._written]
+        factors = [flaws.effect_factor.get(name, 1.0) for name in model.inputs]
+        #: The model's input is factor * position + offset.
+        self._driven = [
+            (i, n, factors[i], flaws.load.get(n, 0.0) + (1 - factors[i]) * model.nominal[i])
+            for i, n in inputs
+            if n in self._written
+        ]
         self._measured = [(i, n) for i, n in enumerate(model.outputs) if n in self._sensors]
         self._constant = flaws.fixed | {
             n: model.nominal[i] for i, n in inputs if n in self._sensors
@@ -100,8 +113,8 @@ class Plant:
 
     def _inputs(self) -> list[float]:
         u = self.model.nominal.copy()
-        for index, name, load in self._driven:
-            u[index] = self._positions[name] + load
+        for index, name, factor, offset in self._driven:
+            u[index] = factor * self._positions[name] + offset
         return u
 
     def _start(self, x: Vector, u: Vector) -> None:
@@ -124,16 +137,16 @@ class Plant:
         Returns every actuator's value there, or None if the limits do not allow it.
         """
         free = {
-            index: [bound + load for bound in limits[name]]
-            for index, name, load in self._driven
+            index: [factor * bound + offset for bound in limits[name]]
+            for index, name, factor, offset in self._driven
             if name in limits
         }
         point = trim(self.model, self._inputs(), self._by_output(wanted), free)
         if not point.reached:
             return None
-        for index, name, load in self._driven:
+        for index, name, factor, offset in self._driven:
             if name in limits:
-                self._written[name] = self._positions[name] = point.u[index] - load
+                self._written[name] = self._positions[name] = (point.u[index] - offset) / factor
         self._start(point.x, point.u)
         return dict(self._written)
 
@@ -217,7 +230,7 @@ def split_section(
         problems += error.problems
     sensors = [name for name in units if name not in actuators]
     for key, setting in flaws:
-        of_actuators = key in ("backlash", "stiction", "load")
+        of_actuators = key in ("backlash", "stiction", "load", "effect_factor", "extra_delay")
         kind, names = ("actuator", list(actuators)) if of_actuators else ("sensor", sensors)
         for name in setting if isinstance(setting, dict) else ():
             if name not in names:

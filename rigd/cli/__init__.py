@@ -25,7 +25,7 @@ COMMANDS = {
         **{name: name for name in ("probe", "safe", "timing", "install")},
     },
     "Tune and analyse": {
-        **{name: name for name in ("tune", "identify", "autotune", "examples")},
+        **{name: name for name in ("tune", "compare", "identify", "autotune", "examples")},
         **dict.fromkeys(("export", "replay"), "records"),
     },
 }

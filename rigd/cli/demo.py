@@ -21,7 +21,7 @@ from rigmqtt.broker import Broker
 
 _ANY = "0 takes any free one."
 _TRY = """
-Both rigs are simulated, behind real Modbus frames. Ctrl-C ends it all.
+All three rigs are simulated, behind real Modbus frames. Ctrl-C ends it all.
 
   dashboard   http://127.0.0.1:{web}/
   broker      {broker}
@@ -31,6 +31,7 @@ In another terminal, try:
 {setup}  {rigd} set water-heater temperature=40
   {rigd} retune water-heater tau=10
   {rigd} select pressure-tank pid
+  {rigd} select reactor mpc
   {rigd} stop water-heater
   mosquitto_pub -h {host} -p {port} -t rigd/pressure-tank/cmd/setpoint/pressure -m 200
   {rigd} export water-heater --state-dir {state} --plot heater.png
@@ -43,11 +44,11 @@ def demo(
     ] = None,
     broker_port: Annotated[int, typer.Option(min=0, max=65535, help=_ANY)] = 1883,
     modbus_port: Annotated[
-        int, typer.Option(min=0, max=65534, help=f"And the next. {_ANY}")
+        int, typer.Option(min=0, max=65534, help=f"For the tank; the heater takes the next. {_ANY}")
     ] = 5020,
     web_port: Annotated[int, typer.Option(min=0, max=65535, help=_ANY)] = 8080,
 ) -> None:
-    """Run both rigs on simulated plants, with a broker and the dashboard, all on loopback.
+    """Run three rigs on simulated plants, with a broker and the dashboard, all on loopback.
 
     Example: rigd demo --web-port 8081
     """
@@ -60,7 +61,9 @@ def demo(
         broker_port = claim_port(broker_port, "the broker", remedy)
     where = find_broker(broker or f"mqtt://127.0.0.1:{broker_port}")
     ports = [
-        claim_port(modbus_port and modbus_port + index, name, "give --modbus-port 0")
+        claim_port(
+            modbus_port + index if modbus_port and index < 2 else 0, name, "give --modbus-port 0"
+        )
         for index, name in enumerate(RIGS)
     ]
     web_port = claim_port(web_port, "the dashboard", "give --web-port 0")

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
+from rigd.control.outlook import Now as Now
+from rigd.control.outlook import Outlook
 from rigd.control.stability import Law, loop_warnings
 from rigspec.declare import Declared, Invalid, Problem, invalid, param, unknown
 from simplant.analysis import OperatingPoint, linearise, trim
@@ -53,15 +55,6 @@ class ControllerParams(Section):
     )
 
 
-class Now(NamedTuple):
-    """One sample. Every sensor in `Controller.reads` is good and finite."""
-
-    sensors: Values
-    setpoints: Values
-    #: What is applied, from the previous sample.
-    outputs: Values
-
-
 class Start(NamedTuple):
     """How a controller comes to take over."""
 
@@ -69,6 +62,14 @@ class Start(NamedTuple):
     cold: bool
     #: The recent rate of change of each sensor, per second.
     slopes: Values
+
+
+class Prediction(NamedTuple):
+    """Where a controller expects its channels to go."""
+
+    #: Seconds from now.
+    times: list[float]
+    paths: dict[str, list[float]]
 
 
 class Job(NamedTuple):
@@ -108,6 +109,9 @@ class Context:
     intervals: Values = field(default_factory=dict)
     #: The delay and the lag that a channel's own filters or relay add.
     stage_lags: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: The time between the readings of each slow sensor.
+    gaps: Values = field(default_factory=dict)
+    outlook: Outlook = field(default_factory=Outlook)
     steerable: Mapping[str, Steerable] = field(default_factory=dict)
     #: The set-points that do not follow from others, and are no overrides. Default: all.
     goals: Sequence[str] = ()
@@ -200,6 +204,8 @@ class Controller(ABC):
     cycles_by_design = False
     #: Whether it can only drive a set-point that has limits.
     needs_limits: ClassVar[bool] = True
+    #: How many earlier samples it wants from `context.outlook` when it starts.
+    remembers = 0
 
     def __init__(self, params: Any, context: Context) -> None:
         self.params, self.context = params, context
@@ -239,9 +245,21 @@ class Controller(ABC):
         """The inner signals of the last step, for telemetry."""
         return {}
 
+    def prediction(self) -> Prediction | None:
+        """As of the last step, for telemetry."""
+        return None
+
+    def alarm(self) -> str | None:
+        """After a step: what is wrong with it, short of a reason to trip."""
+        return None
+
     def unmet(self, error: float, cut: Values) -> float:
         """As an inner loop, after `applied`: the part of its error that it could not act on."""
         return error if any(cut.get(name) for name in self.drives) else 0.0
+
+    def reset_times(self) -> dict[str, float]:
+        """By actuator: its integral time, where it has one. It serves a takeover with no model."""
+        return {}
 
     def closed_loop(self) -> Transfer | None:
         """As an inner loop: how its sensor follows its set-point, if `linear` cannot tell."""

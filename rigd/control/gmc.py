@@ -20,6 +20,7 @@ from rigd.control.base import (
 from rigd.control.handover import Easing
 from rigd.control.inversion import invertible, solve
 from rigspec.declare import NonNegative, Positive, Problem, invalid, param
+from simplant.linalg import least_squares
 from simplant.process import Process
 
 _GAINS, _SHAPE = {"k1", "k2"}, {"xi", "tau"}
@@ -248,7 +249,7 @@ class Gmc(Controller):
         for _ in range(len(free) + (0 if model.affine else _MOST_NEWTON_STEPS)):
             effects, v = self._effects(x, u, free), model.tapped(u)
             misses = [self._v[k] - model.rate(x, v, self._output[k]) for k in free]
-            moves = np.linalg.lstsq(effects, misses, rcond=None)[0].tolist()
+            moves = least_squares(effects, misses).tolist()
             beyond, largest = {}, 0.0
             for row, loop in enumerate(free):
                 name = self._dynamic[loop]

@@ -66,6 +66,10 @@ class IncrementalPi(Controller):
             unmet = self._unmet * min(-g / c, 1.0) + held_back / c
             self._unmet = clip(unmet, min(self._error, 0.0), max(self._error, 0.0))
 
+    def reset_times(self) -> dict[str, float]:
+        c, g = self.params.c, self.params.g
+        return {self._u: -g / (c + g) * self.context.period} if g * (c + g) < 0 else {}
+
     def terms(self) -> dict[str, float]:
         return {"increment": self._increment}
 

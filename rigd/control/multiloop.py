@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
-from rigd.control.base import Context, Controller, Now, Section, Start, Values, clip
+from rigd.control.base import Context, Controller, Now, Prediction, Section, Start, Values, clip
 from rigd.control.loop_graph import LoopGraph
 from rigd.control.registry import build
 from rigd.control.structure import SUFFIX, channels, overrides, steered
@@ -65,6 +65,7 @@ class Multiloop(Controller):
         self.drives = [drive for drive in graph.drivers if not steered(drive)]
         self.reads = [name for loop in listed.values() for name in loop.reads]
         self.cycles_by_design = any(loop.cycles_by_design for loop in listed.values())
+        self.remembers = max(loop.remembers for loop in listed.values())
         self._side_by_side = not (graph.inner or graph.shared)
         #: Of the last step: the inner set-points, each loop's demands, the chosen ones, the errors.
         self._driven: dict[str, float] = {}
@@ -176,6 +177,16 @@ class Multiloop(Controller):
                 wins = self._demands[name].get(drive) == self._chosen.get(drive)
                 terms[f"{name}.chosen"] = float(wins)
         return terms
+
+    def reset_times(self) -> dict[str, float]:
+        times = (each for loop in self._loops.values() for each in loop.reset_times().items())
+        return {drive: time for drive, time in times if not steered(drive)}
+
+    def prediction(self) -> Prediction | None:
+        return next(filter(None, (loop.prediction() for loop in self._loops.values())), None)
+
+    def alarm(self) -> str | None:
+        return next(filter(None, (loop.alarm() for loop in self._loops.values())), None)
 
     def loops(self) -> list[tuple[str, list[str]]]:
         pairs = (pair for loop in self._graph.listed.values() for pair in loop.loops())

@@ -196,6 +196,10 @@ class Pid(Controller):
         share = law.cut / law.kp if law.kp else error if law.cut else 0.0
         return clip(share, min(error, 0.0), max(error, 0.0))
 
+    def reset_times(self) -> dict[str, float]:
+        kp, ki, _ = self.params.gains()
+        return dict.fromkeys(self.drives, kp / ki) if kp and ki else {}
+
     def opposed(self) -> Sequence[tuple[str, str]]:
         return self._split.opposed() if self._split else ()
 

@@ -20,7 +20,11 @@ CONTROLLERS: Registry[Controller] = Registry(
         "switching": "rigd.control.switching:Switching",
         "incremental-pi": "rigd.control.incremental_pi:IncrementalPi",
     },
-    newer={"on-off": "rigd.control.on_off:OnOff", "remote": "rigd.control.remote:Remote"},
+    newer={
+        "mpc": "rigd.control.mpc.controller:Mpc",
+        "on-off": "rigd.control.on_off:OnOff",
+        "remote": "rigd.control.remote:Remote",
+    },
 )
 
 

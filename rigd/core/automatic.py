@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Collection
 
 from rigd.control.base import Controller, Now, Start
+from rigd.control.outlook import Array
+from rigd.control.takeover import Takeover
 from rigd.core.outputs import Outputs
 from rigd.core.programs import Experiment, Profile
 from rigd.core.readings import Readings
@@ -24,10 +26,12 @@ class Automatic:
         #: The controller that is in charge, by name, and the handover at which it took charge.
         self._running: tuple[Controller, str | None, int] | None = None
         self._starts = -1
-        #: Cause -> message, for each actuator that it leaves on and alone.
-        self.undriven: dict[str, str] = {}
+        #: Cause -> message: for each actuator that it leaves on and alone, and its own alarm.
+        self.alarms: dict[str, str] = {}
+        self._undriven: dict[str, str] = {}
+        self._settings.outlook.setpoint = self._setpoint_ahead
         self.opposed: Collection[tuple[str, str]] = ()
-        self._steers = False
+        self._steers, self._takeover, self.plain_takeover = False, Takeover(), False
 
     @property
     def drives(self) -> Collection[str]:
@@ -46,11 +50,16 @@ class Automatic:
             self._move_setpoints(controller)
         else:
             setpoints.working = self._settings.setpoints
-        now = Now(self._readings.smoothed, setpoints.working, self._outputs.clamp.applied)
+        sensors = self._takeover.shown(self._readings.smoothed)
+        now = Now(sensors, setpoints.working, self._outputs.clamp.applied)
         if self._steers:
             test = self._supervisor.program
             controller.force({test.actuator: test.output} if isinstance(test, Experiment) else {})
         demand = controller.step(now)
+        self.alarms = self._undriven
+        if why := controller.alarm():
+            name = self._settings.selected
+            self.alarms = self.alarms | {f"controller.{name}": f"controller {name} {why}"}
         for name in demand:
             if name not in controller.drives:
                 raise ValueError(f"it drives {name}, which is not its own")
@@ -77,12 +86,26 @@ class Automatic:
         computed = {n: setpoints.working[n] for n in setpoints.computed if entering}
         now = Now(values, earlier | computed | first, self._outputs.clamp.applied | resumed)
         if old is not None and not entering and name == settings.selected:
-            controller.inherit(old, now, Start(False, self._slopes()))
+            controller.inherit(
+                old,
+                now._replace(sensors=self._takeover.hidden(values)),
+                Start(False, self._slopes()),
+            )
+        elif old is not None and not (entering or self.plain_takeover):
+            self._takeover.start(controller, now, Start(False, self._slopes()))
         else:
+            self._takeover.end()
             controller.start(now, Start(cold, self._slopes()))
         self._running, self.settled = (controller, settings.selected, supervisor.handovers), False
         self._starts, self.opposed = supervisor.starts, controller.opposed()
-        self.undriven = dict(self._outputs.left_alone(controller.drives))
+        self._undriven = dict(self._outputs.left_alone(controller.drives))
+
+    def _setpoint_ahead(self, name: str, times: Array) -> Array | None:
+        controller, program = self._settings.controller, self._supervisor.program
+        if not (program or self._setpoints.moving) or (controller and name in controller.steers()):
+            return None
+        planned = program.ahead(name, times) if isinstance(program, Profile) else None
+        return self._setpoints.ahead(name, times, planned, self._settings.setpoints[name])
 
     def _slopes(self) -> dict[str, float]:
         (then, before), (t, values) = self.recent[0], self.recent[-1]

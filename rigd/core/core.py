@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.channel import Bad, Reading
-from rigd.control.base import Controller, Job
+from rigd.control.base import Controller, Job, Now, Prediction
 from rigd.core.automatic import Automatic
 from rigd.core.commands import Command, Rehearsed, Stop
 from rigd.core.guards import Finding, Guards
@@ -63,6 +63,7 @@ class Core:
         self._settings = self._supervisor.settings
         self._setpoints = Setpoints(rig, self._settings.setpoints)
         self._auto = Automatic(self._supervisor, self._readings, self._setpoints, self._outputs)
+        self._auto.plain_takeover = saved.get("plain_takeover", False)
         self._period = rig.period
         #: Cause -> message, for what is abnormal now.
         self.alarms: dict[str, str] = {}
@@ -112,6 +113,11 @@ class Core:
         return program.progress if program else None
 
     @property
+    def prediction(self) -> Prediction | None:
+        """Of the controller that has made this sample's outputs."""
+        return self._stepped.prediction() if self._stepped else None
+
+    @property
     def has_events(self) -> bool:
         return bool(self._supervisor.events)
 
@@ -136,7 +142,8 @@ class Core:
         supervisor, guards = self._supervisor, self._guards
         t, supervisor.time = round(tick * self._period, 9), time
         setpoints, felt = self._setpoints, self._outputs.felt
-        self._readings.take(t, readings, self._clamp.applied, setpoints.working)
+        applied = self._clamp.applied
+        self._readings.take(t, readings, applied, setpoints.working)
         guards.observe(t, tick - self._tick - 1, felt)
         self._tick = tick
         self._auto.recent.append((t, self._readings.smoothed))
@@ -163,8 +170,10 @@ class Core:
             self._fail(error)
         if supervisor.mode is not _AUTO:
             self._auto.move_setpoints(self._settings.setpoints, ramps=False)
-            self._auto.undriven = {}
-        if self.alarms or self._auto.undriven or setpoints.failing or not guards.calm:
+            self._auto.alarms = {}
+        if (outlook := self._settings.outlook).samples.maxlen:
+            outlook.samples.append(Now(self._readings.smoothed, setpoints.working, applied))
+        if self.alarms or self._auto.alarms or setpoints.failing or not guards.calm:
             self._update_alarms()
         return self._sample(terms, outcomes, tick)
 
@@ -271,7 +280,7 @@ class Core:
         self._update_alarms()
 
     def _update_alarms(self) -> None:
-        own = self._guards.alarms() | dict(self._setpoints.alarms()) | self._auto.undriven
+        own = self._guards.alarms() | dict(self._setpoints.alarms()) | self._auto.alarms
         old, now = self.alarms, own | self._outside_alarms
         if now.keys() == old.keys():
             return

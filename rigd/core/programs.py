@@ -4,6 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
+import numpy as np
+
+from rigd.control.outlook import Array
 from rigd.control.structure import steered
 from rigd.core.commands import Programmed, StartExperiment, StartProfile
 from rigd.core.guards import EPSILON
@@ -26,6 +29,8 @@ def _prbs() -> list[int]:
 
 
 _PRBS = _prbs()
+#: So many segments of a profile are looked ahead to.
+_MOST_AHEAD = 50
 
 
 class Program(ABC):
@@ -130,6 +135,24 @@ class Profile(Program):
             self.setpoints[name] = value + (1 - share) * (self._from[name] - value)
         self.progress = (self._done + self._spent) / self._planned
         return True
+
+    def ahead(self, name: str, times: Array) -> Array | None:
+        """A set-point at these times from now. No one knows how long a `within` will wait."""
+        if name not in self.setpoints:
+            return None
+        corners, level, start = [(0.0, self.setpoints[name])], self._from[name], -self._spent
+        for index in range(self._index, min(self._count, self._index + _MOST_AHEAD)):
+            segment = self._segments[index % len(self._segments)]
+            for at, value in (
+                (start - EPSILON, level),
+                (start + segment.ramp, level := segment.to.get(name, level)),
+            ):
+                corners += [(at, value)] * (at > 0)
+            begun = index == self._index and self._spent > segment.ramp + EPSILON
+            start += segment.ramp + segment.soak
+            if (segment.within and not begun) or start > times[-1]:
+                break
+        return np.asarray(np.interp(times, *np.array(corners).T))
 
     def describe(self) -> Running:
         return super().describe() | {"duration": self._planned}

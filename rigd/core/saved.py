@@ -19,3 +19,5 @@ class Saved(TypedDict, total=False):
     revision: int
     #: The kind of program that was running.
     interrupted: str | None
+    #: Set to replay a run in which a newly selected controller went on from the present outputs.
+    plain_takeover: bool

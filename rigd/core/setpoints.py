@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from rigd.control.base import Controller, clip
 from rigd.control.handover import near
+from rigd.control.outlook import Array
 from rigd.core.guards import EPSILON, Finding
 from rigd.files.rig import Rig
 from rigspec.declare import Invalid
@@ -77,6 +80,22 @@ class Setpoints:
             return target
         last, step = self.working[name], self._steps[name]
         return clip(target, last - step, last + step)
+
+    def ahead(self, name: str, times: Array, planned: Array | None, target: float) -> Array | None:
+        """Where it will be at these times from now, on its way to a plan or a target."""
+        if name in self._formulas or name not in self._steps:
+            return planned
+        rate, last = self._steps[name] / self._rig.period, self.working[name]
+        if planned is None:
+            return (
+                None
+                if last == target
+                else np.clip(target, last - rate * times, last + rate * times)
+            )
+        steps = (rate * np.diff(times, prepend=0.0)).tolist()
+        return np.array(
+            [last := clip(r, last - s, last + s) for r, s in zip(planned, steps, strict=True)]
+        )
 
     def alarms(self) -> Iterator[Finding]:
         for name in self.failing:

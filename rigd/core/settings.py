@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from rigd.control.base import Controller, Job, Section, Values
+from rigd.control.outlook import Outlook
 from rigd.control.registry import build, read_section
 from rigd.control.structure import alone
+from rigd.control.takeover import samples_needed
 from rigd.core.commands import Change, Select, SetSetpoint, Tune, refusal
 from rigd.core.saved import Saved
 from rigd.errors import Code, Refused
@@ -28,7 +30,8 @@ class Settings:
         self._rig = rig
         self.jobs: list[Job] = []
         live = {} if intervals is None else intervals
-        self._context = replace(rig.context, jobs=self.jobs, intervals=live)
+        self.outlook = Outlook()
+        self._context = replace(rig.context, jobs=self.jobs, intervals=live, outlook=self.outlook)
         self.selected: str | None = saved.get("controller", rig.selected)
         self.setpoints: dict[str, float] = {**rig.context.setpoints, **saved.get("setpoints", {})}
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
@@ -40,7 +43,11 @@ class Settings:
         self.trial: tuple[Entry, float] | None = None
 
     def _build(self, name: str, sections: Mapping[str, Section]) -> Controller:
-        return build(sections[name], replace(self._context, sections=sections))
+        controller = build(sections[name], replace(self._context, sections=sections))
+        self.outlook.remember(
+            max(controller.remembers, samples_needed(controller) * (len(sections) > 1))
+        )
+        return controller
 
     @property
     def controller(self) -> Controller | None:

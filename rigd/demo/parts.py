@@ -22,6 +22,7 @@ from rigd.files.load import load_rig
 _NOISE = {
     "pressure-tank": {"pressure": 0.02, "flow": 0.001},
     "water-heater": {"temperature": 0.01},
+    "reactor": {"batch": 0.003, "jacket": 0.003, "wall": 0.003},
 }
 RIGS = list(_NOISE)
 _SIGNAL_ON_PARENT_DEATH = 1

@@ -179,6 +179,7 @@ class Rig:
                 if not s.formula
             },
             goals=goals(self.controllers, free) or list(self.setpoints),
+            gaps={n: self.gap(n) for n in self.sensors if self.gap(n) > self.period},
             stage_lags=self._stage_lags(),
         )
 

@@ -118,6 +118,12 @@ class Telemetry(TypedDict):
     ]
     contacts: NotRequired[Annotated[dict[str, bool], "Of relays: whether each is on."]]
     progress: NotRequired[Annotated[float, "Of a profile or an experiment, from 0 to 1."]]
+    prediction: NotRequired[
+        Annotated[
+            dict[str, list[float]],
+            "Of an `mpc`: `t`, in seconds from now, and each channel's expected value then.",
+        ]
+    ]
 
 
 class HealthReport(TypedDict):

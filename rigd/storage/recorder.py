@@ -49,7 +49,8 @@ class Recording:
         self._path, self._sensors = path, list(rig.sensors)
         self._staged = columns.staged(rig.data)
         self._pack = schema.layout(rig.data).pack
-        head = time.time(), rigd.__version__, json.dumps(rig.data), json.dumps(saved)
+        start = json.dumps({"plain_takeover": False, **saved})
+        head = time.time(), rigd.__version__, json.dumps(rig.data), start
         self._database = Database(path, rig.record, head)
         self._room = min(max(int(_STALL / rig.period), 500), 5000)
         self._queue: deque[Taken | Event] = deque()

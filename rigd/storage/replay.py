@@ -40,7 +40,8 @@ class Replayed(NamedTuple):
 def replay(run: Run, progress: Callable[[float], None] = lambda share: None) -> Replayed:
     """Outputs and mode must match bit for bit. After a gap the core's state is unknown."""
     rig, unpack, total = run.rig, schema.layout(run.data).unpack, run.summary()["samples"]
-    core, count, names = Core(rig, run.saved), 0, schema.number_names(run.data)
+    start: Saved = {"plain_takeover": True, **run.saved}  # The first release does not say so.
+    core, count, names = Core(rig, start), 0, schema.number_names(run.data)
     staged = columns.staged(run.data)
     for rows in run.chunks():
         for row in rows:

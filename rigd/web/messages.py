@@ -152,6 +152,7 @@ class Telemetry(Shape):
     terms: Named[float | None] = {}
     raw: Named[float | None] = {}
     contacts: Named[bool] = {}
+    prediction: Named[Few[float | None]] = {}
     late_ms: float | None = None
     progress: float | None = None
 

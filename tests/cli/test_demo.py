@@ -32,7 +32,7 @@ def test_the_demo_runs_on_loopback_takes_a_retune_and_leaves_nothing(lab):
     addresses = [
         c.laddr.ip for part in parts for c in part.net_connections() if c.status == "LISTEN"
     ]
-    assert addresses == ["127.0.0.1"] * 4
+    assert addresses == ["127.0.0.1"] * 5
     assert f"export RIGD_BROKER={lab.url}" in demo.stdout
     reply = json.loads(
         rigd("retune", "water-heater", "tau=10", "--broker", lab.url, "--json").stdout
@@ -41,6 +41,10 @@ def test_the_demo_runs_on_loopback_takes_a_retune_and_leaves_nothing(lab):
     with Client(lab.url) as client:
         assert client.meta("pressure-tank")["simulated"]
         assert client.sample("pressure-tank")["sensors"]["pressure"] > 101
+        for name in ("pressure-tank", "water-heater", "reactor"):
+            wait_for(lambda name=name: client.sample(name)["mode"] == "auto")
+            assert client.select(name, "mpc")["rehearsal"]["ok"]
+            wait_for(lambda name=name: "prediction" in client.sample(name))
         assert client.stop("pressure-tank")["ok"]
     address = re.search(r"http://\S+", demo.stdout)[0]
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(

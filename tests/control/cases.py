@@ -148,5 +148,10 @@ CASES = {
     "cascade-incremental": _structured({"type": "incremental-pi", "c": 2.15, "g": -2}, {"c": 2.1}),
     "cascade-inverse": _structured({"type": "constrained-inverse", "tau": 8}, {"tau": 12}),
     "override": _structured({"type": "pid", "kc": -2, "ti": 14}, {"kc": -1.5}, override=True),
+    "mpc": _cooler({"type": "mpc"}, {"response": 4, "keep": {"y": [-99, 99]}}, _TWO_LAGS, rate=10),
+    "mpc-integrator": _cooler({"type": "mpc"}, {"response": 5, "learn": False}, _LEVEL),
+    "mpc-heater": _heater("mpc", {"response": 6}),
+    "mpc-tank": _tank("mpc", "pid", {"response": 5, "weights": {"flow": 2}}),
+    "cascade-mpc": _structured({"type": "mpc"}, {"response": 5}),
     "incremental-pi": _cooler({"type": "incremental-pi", "c": -3.25, "g": 3}, {"c": -2.1, "g": 2}),
 }

@@ -89,6 +89,7 @@ def test_every_kind_of_controller_runs_over_modbus(lab):
         "flexible": two,
         "switching": {"u_max": 10, "u_min": 0, "kc": 0.8, "ti": 0.6, "adapt": True},
         "incremental-pi": {"c": 1.08, "g": -1.0},
+        "mpc": {},
     }
     data["controllers"] = {k: {"type": k, **LOOP, **v} for k, v in data["controllers"].items()}
     data["controllers"]["multiloop"] = {"type": "multiloop", "loops": ["pid"]}

@@ -77,6 +77,21 @@ def test_a_real_run_with_retunes_a_sensor_fault_and_a_trip_replays_identically(l
     assert {"trial", "alarm", "trip"} <= set(listed["type"])
 
 
+def test_mpc_replays_identically_through_a_takeover_learning_and_a_retune(path):
+    bench = Recorded(path, BEGAN, plant={"noise": 0.02, "gain": 300, "delay": 9})
+    for name, payload in (
+        ("setpoint", {"values": {"temperature": 36}}),
+        ("select", {"controller": "mpc"}),
+        ("setpoint", {"values": {"temperature": 25}}),
+        ("tune", {"params": {"response": 9}}),
+        ("select", {"controller": "pid"}),
+    ):
+        assert bench.send(name, **payload) is None
+        bench.run(20 if name == "select" else 60)
+    bench.close()
+    assert replayed(path).verdict == "identical"
+
+
 def test_replay_names_the_first_sample_that_differs(night):
     ((numbers,),) = sql(night, "SELECT numbers FROM samples WHERE seq = 400")
     other = numbers[:-8] + struct.pack("<d", 1.234)

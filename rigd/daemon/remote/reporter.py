@@ -103,6 +103,9 @@ class Reporter:
             message["contacts"] = sample.contacts
         if (progress := self._core.progress) is not None:
             message["progress"] = round(progress, 4)
+        if prediction := self._core.prediction:
+            paths = (prediction.paths | {"t": prediction.times}).items()
+            message["prediction"] = {n: [float(f"{y:.6g}") for y in path] for n, path in paths}
         self._publisher.stream("telemetry", message)
 
     def changes(self, now: float) -> None:

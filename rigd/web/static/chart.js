@@ -46,8 +46,9 @@ function swatch(style) {
 export class Chart {
   /**
    * `series`: each with a `key`, `label` and `style`. `limits`: each with a `value`, `label` and
-   * `kind`. `range` is always in view, and at least `leastSpan`. `tick(x, step)` labels the x axis,
-   * at `splits(from, to, width)` if given. `under(painter)` draws marks; `onCursor(x)` follows it.
+   * `kind`. `range` and `alsoInView()` are in view, and at least `leastSpan`. `tick(x, step)`
+   * labels the x axis, at `splits(from, to, width)` if given. `under(painter)` draws marks;
+   * `onCursor(x)` follows it.
    */
   constructor(options) {
     const { title, unit, series, remark, height } = options;
@@ -122,8 +123,8 @@ export class Chart {
 
   /** The y axis: the data, a limit that the data has come near, and some air. */
   span(least, most) {
-    const { range = [], limits, leastSpan } = this.options;
-    const values = [least, most, ...range].filter(Number.isFinite);
+    const { range = [], limits, leastSpan, alsoInView } = this.options;
+    const values = [least, most, ...range, ...(alsoInView?.() ?? [])].filter(Number.isFinite);
     let [low, high] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 1];
     const size = Math.max(high - low, leastSpan, 1e-3 * Math.abs(high)) || 1;
     [low, high] = [(low + high - size) / 2, (low + high + size) / 2];

@@ -68,6 +68,22 @@ export class Painter {
     });
   }
 
+  /** A dotted path from now on, which a line marks. */
+  prediction(times, values, colour) {
+    this.clipped((pen, box, px) => {
+      const now = this.x(times[0]) + 0.5;
+      pen.strokeStyle = this.colour("muted");
+      this.line(now, box.top, now, box.top + box.height);
+      pen.strokeStyle = this.colour(colour);
+      pen.lineWidth = 2 * px;
+      pen.setLineDash([2 * px, 3 * px]);
+      pen.beginPath();
+      const heights = values.map((y) => this.plot.valToPos(y, "y", true));
+      heights.forEach((y, place) => pen.lineTo(this.x(times[place]), y));
+      pen.stroke();
+    });
+  }
+
   events(events) {
     this.clipped((pen, box, px) => {
       [pen.textAlign, pen.textBaseline] = ["center", "bottom"];

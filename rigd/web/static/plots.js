@@ -29,6 +29,7 @@ function sensorPlot(meta, name, range) {
   if (controlled) series.push({ key: `setpoint:${name}`, label: "Set-point", style: "setpoint" });
   return {
     title: name,
+    channel: name,
     unit: unit(its),
     series,
     limits,
@@ -46,6 +47,7 @@ function sensorPlot(meta, name, range) {
 function outputPlot(name, { limits, unit: its, relay }) {
   return {
     title: name,
+    channel: name,
     unit: unit(its),
     series: [{ key: `output:${name}`, label: relay?.cycle ? "Duty" : "Output", style: "output" }],
     range: limits,

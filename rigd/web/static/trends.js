@@ -12,6 +12,8 @@ const SPANS = { "1 min": 60, "5 min": 300, "1 h": 3600, "12 h": 43200 };
 const MOST_ROWS = 5000;
 const SETTLE = 120;
 const RETRY = 2000;
+/** The share of the view that lies ahead of now, while a controller predicts. */
+const LEAD = 0.25;
 
 export class Trends {
   constructor(rig) {
@@ -90,6 +92,10 @@ export class Trends {
     const chart = new Chart({
       ...plot,
       group: "trends",
+      alsoInView: () => {
+        const [times, values] = this.predicted(plot.channel) ?? [[], []];
+        return values.filter((_, place) => times[place] <= view.range()[1]);
+      },
       tick: (at, step) => timeOfDay(at + link.offset, step * 1.001),
       splits: (from, to, width) => view.splits(from, to, width),
       onCursor: (at) => {
@@ -100,11 +106,22 @@ export class Trends {
         for (const { key, value, kind, labels } of plot.stretches) {
           painter.stretches(this.samples.stretches(key, value), kind, labels);
         }
+        const ahead = this.predicted(plot.channel);
+        const colour = plot.series[0].style === "output" ? "output" : "line";
+        if (ahead) painter.prediction(...ahead, colour);
         painter.events(this.eventsBetween(...view.range()));
       },
     });
     view.steerFrom(chart.plot);
     return chart;
+  }
+
+  /** [times, values] of what the controller expects of a channel, if the view shows that. */
+  predicted(channel) {
+    const { prediction } = this.rig.sample ?? {};
+    const path = this.view.live && this.view.lead && channel && prediction?.[channel];
+    const now = this.samples.at.at(-1);
+    return Array.isArray(path) && now != null ? [prediction.t.map((t) => now + t), path] : null;
   }
 
   eventsBetween(from, to) {
@@ -119,7 +136,7 @@ export class Trends {
     if (news.trend && this.view.live) {
       this.samples.add(news.trend);
       this.meanwhile?.push(news.trend);
-      this.samples.forget(this.view.range()[0]);
+      this.samples.forget(this.link.now() - this.view.span);
     }
     const crowded = this.samples.at.length > MOST_ROWS && !this.meanwhile;
     if (news.fresh || news.meta || crowded) this.fetch();
@@ -141,7 +158,7 @@ export class Trends {
     const request = (this.request = new AbortController());
     const [from, to] = this.view.range();
     const margin = 2 * this.gap;
-    const range = { from: from - margin, ...(!this.view.live && { to: to + margin }) };
+    const range = { from: (this.view.live ? this.link.now() - this.view.span : from) - margin, ...(!this.view.live && { to: to + margin }) };
     this.meanwhile = [];
     this.node.setAttribute("aria-busy", true);
     const trend = await fetch(this.address("trend", range), { signal: request.signal })
@@ -176,8 +193,9 @@ export class Trends {
       );
     }
     const [from, to] = view.range();
+    const ahead = view.lead ? ", and dotted, the prediction" : "";
     const shown = view.live
-      ? `The last ${duration(view.span)}`
+      ? `The last ${duration(view.span * (1 - view.lead))}${ahead}`
       : `Paused: ${time(from)} to ${time(to)}`;
     const { oldest } = this.rig;
     const start = oldest != null && oldest > from ? `; history starts at ${time(oldest)}` : "";
@@ -186,8 +204,9 @@ export class Trends {
 
   draw() {
     const { view, samples } = this;
+    view.lead = this.rig.link === "live" && this.rig.sample?.prediction?.t ? LEAD : 0;
     const [from, to] = view.range();
-    this.drawn = to;
+    this.drawn = view.end ?? this.link.now();
     const plots = this.details.open ? innerPlots([...samples.columns.keys()]) : [];
     render(this.innerNode, plots, () => {
       for (const chart of this.inner) chart.close();

@@ -9,8 +9,8 @@ const TICK_ROOM = 85;
 export class View {
   /** `changed()` is called after each move. */
   constructor(link, span, changed) {
-    // `end` is null while the view follows the present.
-    Object.assign(this, { link, span, changed, end: null });
+    // `end` is null while the view follows the present. It then shows `lead` of its span beyond it.
+    Object.assign(this, { link, span, changed, end: null, lead: 0 });
   }
 
   get live() {
@@ -18,7 +18,7 @@ export class View {
   }
 
   range() {
-    const to = this.end ?? this.link.now();
+    const to = this.end ?? this.link.now() + this.lead * this.span;
     return [to - this.span, to];
   }
 
@@ -29,7 +29,7 @@ export class View {
   }
 
   pan(share) {
-    this.set(this.span, this.range()[1] + share * this.span);
+    this.set(this.span, (this.end ?? this.link.now()) + share * this.span);
   }
 
   /** About the point that lies this `share` of the way across; a live view stays live. */
@@ -78,7 +78,7 @@ export class View {
     let drag = null;
     over.addEventListener("pointerdown", (event) => {
       if (event.button || !event.isPrimary) return;
-      drag = { start: shareOf(event), to: this.range()[1], picks: event.shiftKey, moved: false };
+      drag = { start: shareOf(event), to: this.end ?? this.link.now(), picks: event.shiftKey, moved: false };
       over.setPointerCapture(event.pointerId);
     });
     over.addEventListener("pointermove", (event) => {

@@ -1,0 +1,1 @@
+"""Model predictive control: in each sample one filter step, one linearisation and one small QP."""

@@ -1,0 +1,286 @@
+"""The controller `mpc`."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from rigd.control.base import Context, Controller, Now, Prediction, Start, Values
+from rigd.control.mpc.design import KNOTS, design
+from rigd.control.mpc.dynamics import Array, Dynamics
+from rigd.control.mpc.estimator import Estimator
+from rigd.control.mpc.learning import Learner
+from rigd.control.mpc.params import MpcParams
+from rigd.control.mpc.planner import Planner
+from rigspec.declare import Invalid, Problem, invalid, unknown
+from simplant.transfer import Transfer
+
+#: It follows its last plan for so many samples without a new one, and then gives up.
+_MOST_FAILURES = 3
+#: A sample may take this share of the period, by an estimate from the problem's size.
+_SHARE = 0.4
+#: At a takeover, an error of under this share of the reach is let in over so many responses.
+_AT_REST, _EASES_IN = 0.005, 15
+_LONGEST_MEMORY = 600
+_SHOWN_POINTS = 16
+
+
+def _within(value: float, low: float, high: float) -> float:
+    """A valve that is to be shut is shut, whatever the solver's rounding."""
+    near = 1e-9 * (high - low)
+    return low if value < low + near else high if value > high - near else value
+
+
+class Mpc(Controller):
+    Params = MpcParams
+    params: MpcParams
+    measures_count = drives_count = (1, 8)
+
+    def __init__(self, params: MpcParams, context: Context) -> None:
+        super().__init__(params, context)
+        model = context.need_model()
+        for name in (*self.measures, *self.drives):
+            context.position(name)
+        if problems := list(self._problems()):
+            raise Invalid(*problems)
+        kept = [name for name in params.keep if name not in self.measures]
+        self._sensors = [*self.measures, *(name for name in kept if name in context.sensors)]
+        self._outputs = [*self._sensors, *(name for name in kept if name not in context.sensors)]
+        self.reads = [*self._sensors, *context.disturbances()]
+        self._dynamics = dynamics = Dynamics(context, self.drives, self._outputs)
+        self._check_size(len(context.operating_point().x))
+        with np.errstate(all="ignore"):
+            self._design = design(params, context, dynamics, self._outputs)
+        self._learner = Learner(dynamics, self._design)
+        gaps = [context.gaps.get(name, 0.0) / context.period for name in self._sensors]
+        self._slow = any(gaps)
+        self._estimator = Estimator(dynamics, self._design, gaps, self._learner.length)
+        self._planner = Planner(
+            dynamics,
+            self._design,
+            [params.weights.get(name, 1.0) for name in self.measures],
+            [(self._outputs.index(name), low, high) for name, (low, high) in params.keep.items()],
+            np.array([context.rates[name] * context.period for name in self.drives]),
+            np.clip(
+                [params.prefer.get(name, 0.0) for name in self.drives], dynamics.low, dynamics.high
+            ),
+        )
+        self._actuators = np.array([name in context.limits for name in model.inputs])
+        self.remembers = int(
+            min(2 * self._design.delays.max() + 20 * self._design.response, _LONGEST_MEMORY)
+        )
+        self._failures, self._why = 0, ""
+
+    def _problems(self) -> Iterator[Problem]:
+        params, outputs = self.params, self.context.need_model().outputs
+        for key, kind, known in (
+            ("keep", "model output", list(outputs)),
+            ("weights", "sensor or actuator of this controller", [*self.measures, *self.drives]),
+            ("prefer", "actuator of this controller", self.drives),
+        ):
+            for name in getattr(params, key).keys() - known:
+                yield Problem(f"{key}.{name}", unknown(kind, name, known))
+        for name, weight in params.weights.items():
+            if not 1e-6 <= weight <= 1e6:
+                yield Problem(f"weights.{name}", f"{weight:g} is too far from 1; use 1e-6 to 1e6")
+
+    def _check_size(self, states: int) -> None:
+        """By counts, so that a file is good or bad on every PC. A slow one takes this long."""
+        unknowns, taps = KNOTS * len(self.drives), len(self._dynamics.model.taps)
+        rows = 48 * len(self.params.keep) + unknowns
+        delay = max(delay for _, delay in self._dynamics.model.taps) / self.context.period
+        work = 800 + 60 * taps * len(self._outputs) + 0.1 * states**3 + 0.01 * unknowns**2 * rows
+        seconds = 1e-6 * (work + 0.01 * delay * taps)
+        if seconds > _SHARE * self.context.period:
+            size = f"{states} states and {len(self.drives)} actuators"
+            cause = f"with {size}, a sample may take {seconds * 1e3:.2g} ms"
+            remedy = f"use a period of {1.05 * seconds / _SHARE:.2g} s or more"
+            raise invalid("type", f"is too large for the period: {cause}; {remedy}")
+
+    def _inputs(self, now: Now) -> Array:
+        return np.array(self.context.inputs(now), float)
+
+    def _readings(self, now: Now) -> Array:
+        return np.array([now.sensors[name] for name in self._sensors])
+
+    def start(self, now: Now, how: Start) -> None:
+        """What it has learnt of the plant stays."""
+        past = [*self.context.outlook.past(self.remembers, self.reads, self.drives), now]
+        inputs = [self._inputs(each) for each in past]
+        # A sample has the outputs from before it, but the disturbances from its own time on.
+        earlier = [
+            np.where(self._actuators, a, b)
+            for a, b in zip(inputs, [inputs[0], *inputs], strict=False)
+        ]
+        estimator = self._estimator
+        estimator.use(*self._learner.taps())
+        with np.errstate(all="ignore"):
+            estimator.start(earlier, [self._readings(each) for each in past])
+        self._learner.start(estimator)
+        self._before: Array | None = None
+        self._applied: Values = {}
+        self._last = inputs[-1][self._dynamics.inputs]
+        self._plan, self._failures = (
+            np.repeat(self._last[:, None], len(self._design.knots), axis=1),
+            0,
+        )
+        self._setpoints = [now.setpoints[name] for name in self.measures]
+        errors = self._setpoints - self._readings(now)[: len(self.measures)]
+        near = np.abs(errors) <= _AT_REST * np.abs(self._design.effects).max(axis=1)[: len(errors)]
+        self._hidden: list[float] = (errors * near * (not how.cold)).tolist()
+        self._free: Array | None = None
+        if how.cold and not near.all():
+            self._learner.listen()
+
+    def inherit(self, old: Self, now: Now, how: Start) -> None:
+        if old.params == self.params:
+            vars(self).update(vars(old), context=self.context)
+            return
+        if self.params.learn:
+            self._learner.inherit(old._learner)
+        estimator = self._estimator
+        estimator.use(*self._learner.taps())
+        estimator.inherit(old._estimator, self._readings(now))
+        self._learner.start(estimator)
+        self._before, self._applied, self._last = old._before, old._applied, old._last
+        self._setpoints, self._hidden, self._free = old._setpoints, old._hidden, None
+        self._plan = np.repeat(self._last[:, None], len(self._design.knots), axis=1)
+
+    def step(self, now: Now) -> dict[str, float]:
+        try:
+            with np.errstate(all="ignore"):
+                self._plan = self._new_plan(now)
+            self._failures, demand = 0, self._plan[:, 0].tolist()
+        except (ArithmeticError, ValueError) as error:
+            self._failures, self._why, self._free = self._failures + 1, str(error), None
+            if self._failures > _MOST_FAILURES:
+                raise ArithmeticError(f"no plan for {self._failures} samples: {error}") from None
+            demand = [float(np.interp(self._failures, self._design.knots, u)) for u in self._plan]
+        limits = self.context.limits
+        demand = [_within(value, *limits[u]) for u, value in zip(self.drives, demand, strict=True)]
+        self._last = np.array(demand)
+        return dict(zip(self.drives, demand, strict=True))
+
+    def _new_plan(self, now: Now) -> Array:
+        inputs = self._inputs(Now(now.sensors, now.setpoints, {**now.outputs, **self._applied}))
+        before, self._before = self._before, inputs
+        if before is not None:
+            self._estimate(now, np.where(self._actuators, inputs, before))
+        free = self._planner.free_path(self._estimator, inputs)
+        plan = self._planner.plan(
+            free, self._wanted(now), inputs[self._dynamics.inputs], self._last
+        )
+        self._free = free
+        return plan
+
+    def _estimate(self, now: Now, inputs: Array) -> None:
+        intervals, estimator = self.context.intervals, self._estimator
+        fresh = (
+            np.array([intervals.get(n) != 0 for n in self._sensors], float) if self._slow else None
+        )
+        estimator.advance(inputs)
+        estimator.correct(self._readings(now), fresh)
+        if self.params.learn:
+            self._learner.observe(estimator)
+
+    def _wanted(self, now: Now) -> Array:
+        """By sensor and point."""
+        times = self._planner.preview
+        wanted = np.empty((len(self.measures), len(times)))
+        for row, name in enumerate(self.measures):
+            if (setpoint := now.setpoints[name]) != self._setpoints[row]:
+                self._setpoints[row], self._hidden[row] = setpoint, 0.0
+                self._learner.listen()
+            ahead = self.context.outlook.setpoint(name, times)
+            wanted[row] = (setpoint if ahead is None else ahead) - self._hidden[row]
+            self._hidden[row] *= math.exp(-1 / (_EASES_IN * self._design.response))
+        return wanted
+
+    def applied(self, outputs: Values, cut: Values) -> None:
+        self._applied = {name: outputs[name] for name in self.drives}
+        if cut:
+            self._last = self._last - [cut.get(name, 0.0) for name in self.drives]
+
+    def terms(self) -> dict[str, float]:
+        estimator, dynamics, terms = self._estimator, self._dynamics, {}
+        if self._failures:
+            return {}
+        gains, shifts, loads = (
+            self._learner.gains.tolist(),
+            self._learner.shifts.tolist(),
+            estimator.loads.tolist(),
+        )
+        for drive, name in enumerate(self.drives):
+            tap = int(dynamics.owner[:, drive].argmax())
+            # As the plant has it: gain * output + load.
+            terms[f"{name}.load"] = loads[drive] + (1 - gains[drive]) * float(estimator.origin[tap])
+            terms[f"{name}.gain"] = gains[drive]
+            terms[f"{name}.delay"] = dynamics.model.taps[tap][1] + shifts[drive] * dynamics.period
+        return terms | {
+            f"{n}.bias": b for n, b in zip(self._sensors, estimator.biases.tolist(), strict=True)
+        }
+
+    def alarm(self) -> str | None:
+        return (
+            f"follows its last plan, for want of a new one: {self._why}" if self._failures else None
+        )
+
+    def prediction(self) -> Prediction | None:
+        if self._free is None:
+            return None
+        planner, points = self._planner, self._planner.points
+        shown = np.unique(np.linspace(0, len(points) - 1, _SHOWN_POINTS - 1).astype(int))
+        shown = shown[points[shown] > 0]
+        times = np.append(0.0, points[shown])
+        paths = np.column_stack([planner.now, planner.path(self._free)[:, shown]])
+        plans = [np.interp(times, self._design.knots, each) for each in self._plan]
+        named = zip((*self._outputs, *self.drives), (*paths, *plans), strict=True)
+        return Prediction((times * self.context.period).tolist(), {n: v.tolist() for n, v in named})
+
+    def stopping(self, now: Now) -> Prediction:
+        """For another controller: the steady inputs that best stop the plant, and its way."""
+        self.start(now, Start(False, {}))
+        planner, inputs = self._planner, self._inputs(now)
+        oldest, *_ = *self.context.outlook.past(self.remembers, (), self.drives), now
+        with np.errstate(all="ignore"):
+            free = planner.free_path(self._estimator, inputs)
+            usual = np.array([oldest.outputs[name] for name in self.drives])
+            holding, paths = planner.stop(free, inputs[self._dynamics.inputs], usual)
+        times = np.append(0.0, planner.points + 1e-9) * self.context.period
+        named = dict(
+            zip(self._outputs, np.column_stack([planner.now, paths]).tolist(), strict=True)
+        )
+        held = {
+            name: [u] * len(times) for name, u in zip(self.drives, holding.tolist(), strict=True)
+        }
+        return Prediction(times.tolist(), named | held)
+
+    def loops(self) -> list[tuple[str, list[str]]]:
+        """With as many of each, they are paired by their effects."""
+        effects = self._design.early_effects[: len(self.measures)]
+        effects = effects / np.maximum(effects.max(axis=1, keepdims=True), 1e-300)
+        if len(self.drives) != len(self.measures):
+            ranked = (
+                sorted(np.flatnonzero(row), key=lambda j: (row[j] < 0.1, j)) for row in effects
+            )
+            return [
+                (y, [self.drives[j] for j in js])
+                for y, js in zip(self.measures, ranked, strict=True)
+            ]
+        pairs, left = {}, effects / effects.sum(axis=1, keepdims=True)
+        for _ in self.measures:
+            row, column = np.unravel_index(left.argmax(), left.shape)
+            pairs[int(row)] = int(column if effects[row, column] else effects[row].argmax())
+            left[row], left[:, column] = -1, -1
+        return [(y, [self.drives[pairs[row]]]) for row, y in enumerate(self.measures)]
+
+    def closed_loop(self) -> Transfer:
+        period = self.context.period
+        return Transfer(
+            1.0, (1.3 * self._design.response * period,), delay=self._design.points[0] * period
+        )
+
+    def warnings(self) -> Iterator[Problem]:
+        if self.params.response:
+            yield from self.too_fast("response", self.params.response, 0.5)

@@ -1,0 +1,229 @@
+"""Times, scales and weights, all from the model at its operating point, the limits and the period.
+
+Times are in samples here. Everything is measured against one yardstick: how far an actuator's whole
+range moves an output within the `response`. So no plant's units or speed enter the tuning.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from rigd.control.base import Context, clip, listed
+from rigd.control.mpc.dynamics import Array, Dynamics, Responses
+from rigd.control.mpc.params import MpcParams
+from rigd.control.structure import steered
+from rigspec.declare import invalid
+
+#: The default response is no shorter than these shares of the apparent dead time and of the lag.
+_OF_DEAD_TIME, _OF_LAG, _FEWEST_SAMPLES = 0.5, 1 / 80, 1.5
+#: The same for the filter, which sets how wrong the model may be, and how much noise gets through.
+_FILTER_OF_DEAD_TIME, _FILTER_OF_LAG, _FILTER_FEWEST, _FILTER_OF_GROWTH = 1.0, 1 / 25, 3.0, 0.4
+#: A move costs this much, beside the error that it would cause.
+_MOVE_COST = 0.02
+KNOTS, _POINTS = 8, 24
+#: Over a longer horizon the knots lie too far apart, and the plans of two samples disagree.
+_MOST_RESPONSES = 20
+#: An unstable mode is followed for so many of its time constants.
+_GROWTHS = 4.0
+_LONGEST = 1e7
+
+
+@dataclass(frozen=True)
+class Design:
+    response: float
+    unstable: bool
+    #: The time in which the filter follows a load.
+    filter_time: float
+    #: By tap: its delay, with that of the relays and the sensors' filters.
+    delays: Array
+    #: When the inputs are free to choose, with straight lines between; and when errors count.
+    knots: Array
+    points: Array
+    #: By output: what an error of 1 is, and how far the actuators move it within `filter_time`.
+    scales: Array
+    reach: Array
+    #: By output and actuator: the effect of its whole range at the horizon's end, and early on.
+    effects: Array
+    early_effects: Array
+    #: By actuator: the cost of crossing its whole range in one sample.
+    move_costs: Array
+
+
+def design(params: MpcParams, context: Context, dynamics: Dynamics, outputs: list[str]) -> Design:
+    """`outputs` begin with those that have set-points. Raises `Invalid`."""
+    goals, drives = listed(params.measure), listed(params.drive)
+    model, period, point = dynamics.model, context.period, context.operating_point()
+    slopes = dynamics.slopes(np.array(point.x), np.array(model.tapped(point.u)))
+    delays, modes = _delays(context, dynamics, goals), _Modes.of(slopes.a * period)
+    responses = slopes.responses(modes.shown_within)
+    _check_effects(responses, dynamics, drives, outputs, len(goals))
+    ranges = [_range(context, name) for name in goals]
+    shapes = [
+        _shape(responses, dynamics, delays, *each, modes.growth) for each in enumerate(ranges)
+    ]
+    dead = max(dead for dead, _ in shapes) + max(context.gaps.get(y, 0.0) for y in goals) / period
+    if len(goals) > 1:  # What each actuator does to the other outputs must be waited for too.
+        dead = max(dead, 0.75 * delays[dynamics.driven].max())
+    dead *= 2 if any(map(steered, drives)) else 1  # An inner loop's model is a rough one.
+    response, filter_time, horizon = _times(
+        params, period, dead, max(lag for _, lag in shapes), modes
+    )
+    points = _points(delays[dynamics.driven], response, horizon, modes.swing)
+    responses = slopes.responses(horizon)
+    steps = responses.step @ dynamics.owner * dynamics.span
+
+    def within(samples: float) -> Array:
+        """By output and actuator: how far its whole range gets in this time."""
+        end = min(max(samples, 1.0), horizon)
+        earlier = np.abs(steps[responses.times <= end]).max(axis=0)
+        return np.asarray(np.maximum(earlier, np.abs(responses.at(steps, np.array(end)))))
+
+    whole = within(horizon).max(axis=1)
+    whole = np.where(whole > 0, whole, 1.0)
+    scales = np.array([wanted or far for wanted, far in zip_longest(ranges, whole)])
+    # What is slow to begin gets its time to do so.
+    sluggish = max(dead - delays[dynamics.driven].max(), 0.0)
+    near = (within(response + sluggish) / scales[:, None])[: len(goals)]
+    moves = np.array([params.weights.get(name, 1.0) for name in goals]) @ near**2
+    moves = np.maximum(moves, 1e-4 * moves.max()) * [params.weights.get(u, 1.0) for u in drives]
+    return Design(
+        response=response,
+        filter_time=filter_time,
+        unstable=bool(modes.growth),
+        delays=delays,
+        knots=np.append(0.0, _growing(max(response / 3, 1.0), horizon / 2, KNOTS - 1)),
+        points=points,
+        scales=scales,
+        reach=np.maximum(within(filter_time).max(axis=1), 1e-4 * whole),
+        effects=responses.at(steps, np.array(horizon)),
+        early_effects=within(filter_time + sluggish),
+        move_costs=_MOVE_COST * response**2 * moves,
+    )
+
+
+class _Modes(NamedTuple):
+    """The fastest growth per sample, the longest lag, and the shortest period of an oscillation."""
+
+    growth: float
+    lag: float
+    swing: float
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Modes":
+        poles, still = np.linalg.eigvals(matrix).astype(complex).tolist(), 1 / _LONGEST
+        return cls(
+            max((p.real for p in poles if p.real > still), default=0.0),
+            max((-1 / p.real for p in poles if p.real < -still), default=0.0),
+            min(
+                (math.tau / p.imag for p in poles if p.imag > max(-p.real, still)), default=math.inf
+            ),
+        )
+
+    @property
+    def shown_within(self) -> float:
+        """The time in which a step response has shown its shape."""
+        return clip(1 / self.growth if self.growth else 10 * max(self.lag, 10.0), 2.0, _LONGEST)
+
+
+def _times(
+    params: MpcParams, period: float, dead: float, lag: float, modes: _Modes
+) -> tuple[float, float, float]:
+    """The response, the filter's time and the horizon. The knob moves the first two together."""
+    usual = max(_OF_DEAD_TIME * dead, _OF_LAG * lag, _FEWEST_SAMPLES)
+    response = max(params.response / period, 0.1) if params.response else usual
+    calm = max(_FILTER_OF_DEAD_TIME * dead, _FILTER_OF_LAG * lag, _FILTER_FEWEST)
+    filter_time = calm * response / usual
+    settling = min(3 * modes.lag, 2 * modes.swing, _MOST_RESPONSES * response)
+    horizon = max(12 * response, 4 * dead, settling, 8.0)
+    if modes.growth:
+        filter_time = min(filter_time, _FILTER_OF_GROWTH / modes.growth)
+        horizon = min(horizon, _GROWTHS / modes.growth)
+    horizon = params.horizon / period if params.horizon else horizon
+    return response, filter_time, clip(horizon, 4.0, _LONGEST)
+
+
+def _delays(context: Context, dynamics: Dynamics, sensors: list[str]) -> Array:
+    """A sensor's filter counts as a delay. The wait for a slow sensor does not: it is known."""
+
+    def added(name: str) -> float:
+        return max(sum(context.stage_lags.get(name, ())) - context.gaps.get(name, 0.0) / 2, 0.0)
+
+    names, late = list(dynamics.model.inputs), min(map(added, sensors))
+    own = [
+        added(names[i]) + late if names[i] in context.limits else 0.0
+        for i, _ in dynamics.model.taps
+    ]
+    delays = (np.array([delay for _, delay in dynamics.model.taps]) + own) / context.period
+    return np.asarray(np.round(delays, 9))
+
+
+def _range(context: Context, sensor: str) -> float:
+    limits = context.steerable[sensor].limits if sensor in context.steerable else None
+    return limits[1] - limits[0] if limits else 0.0
+
+
+def _check_effects(
+    responses: Responses, dynamics: Dynamics, drives: list[str], outputs: list[str], goals: int
+) -> None:
+    moves = np.abs(responses.step @ dynamics.owner).max(axis=0) > 0
+    for row, name in enumerate(outputs):
+        if not moves[row].any():
+            key = "measure" if row < goals else f"keep.{name}"
+            raise invalid(key, f"in the model, nothing in `drive` has an effect on {name}")
+    for column, name in enumerate(drives):
+        if not moves[:, column].any():
+            raise invalid("drive", f"in the model, {name} has no effect on {' or '.join(outputs)}")
+
+
+def _shape(
+    responses: Responses, dynamics: Dynamics, delays: Array, row: int, wanted: float, growth: float
+) -> tuple[float, float]:
+    """An output's apparent dead time and lag, from the quickest of its strong actuators."""
+    steps = responses.step[:, row] @ dynamics.owner * dynamics.span
+    peaks, acts = np.abs(steps).max(axis=0), np.abs(responses.step[:, row]).max(axis=0) > 0
+    shapes = []
+    for drive in np.flatnonzero(peaks >= 0.2 * peaks.max()):
+        step = steps[:, drive] * (np.sign(steps[-1, drive]) or 1.0)
+        dead, lag = _tangent(responses.times, step, wanted, growth)
+        shapes.append((dead + float(delays[acts & (dynamics.owner[:, drive] > 0)].max()), lag))
+    return min(shapes, key=lambda shape: max(_OF_DEAD_TIME * shape[0], _OF_LAG * shape[1]))
+
+
+def _tangent(times: Array, step: Array, wanted: float, growth: float) -> tuple[float, float]:
+    """When the steepest tangent leaves zero, and its time to the end or across `wanted`."""
+    slopes = np.diff(step) / np.diff(times)
+    steepest = int(np.argmax(slopes >= 0.999 * slopes.max()))
+    slope = max(float(slopes[steepest]), 1e-300)
+    dead = float(times[steepest] - step[steepest] / slope)
+    if growth:  # A pure exponential's tangent at one time constant starts 0.37 of it late.
+        return max(dead - 0.37 / growth, 0.0), 1 / growth
+    if (
+        slopes[-1] > 1.5 * np.interp(times[-1] / 2, times[1:], slopes) > 0.1 * slope
+    ):  # It integrates twice.
+        return _FILTER_FEWEST, 0.0
+    rise = wanted if slopes[-1] > 0.5 * slope else min(float(step[-1]), wanted or math.inf)
+    return max(dead, 0.0), min(rise / slope, _LONGEST / 100)
+
+
+def _growing(first: float, last: float, count: int) -> Array:
+    """Whole numbers that each exceed the one before by a common factor, and by at least 1."""
+    numbers = [float(round(min(first, last)) or 1)]
+    while len(numbers) < count and numbers[-1] < last:
+        factor = (last / numbers[-1]) ** (1 / (count - len(numbers)))
+        numbers.append(max(float(round(numbers[-1] * factor)), numbers[-1] + 1))
+    return np.array(numbers)
+
+
+def _points(delays: Array, response: float, horizon: float, swing: float) -> Array:
+    """Dense after each delay, and never so sparse that an oscillation could hide between two."""
+    starts, first = np.unique(np.floor(delays)), max(response / 6, 1.0)
+    end = starts[-1] + math.ceil(horizon)
+    points = [starts[:1], starts[0] + _growing(first, end - starts[0], _POINTS)]
+    later = starts[1:][np.linspace(0, len(starts) - 2, min(len(starts) - 1, 3)).astype(int)]
+    points += [start + _growing(first, horizon / 3, _POINTS // 3) for start in later]
+    if swing < math.inf:
+        points.append(np.ceil(np.arange(starts[0], end, max(swing / 8, horizon / _POINTS))))
+    return np.unique(np.concatenate(points))

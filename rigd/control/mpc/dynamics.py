@@ -1,0 +1,182 @@
+"""The model as the controller uses it: its slopes, and their responses over a long horizon."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigd.control.base import Context
+from simplant.lti import expm
+from simplant.model import Vector
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+#: Slopes that have changed by less than this share are the same.
+_SAME = 0.02
+#: A response is tabulated at so many times between each and its double.
+_PER_OCTAVE = 32
+#: Where an input's effect is curved, its slope is taken over this share of its range.
+_SECANT = 0.02
+
+
+class Slopes:
+    """dx/dt = a x + b v and y = c x + d v, about some point. `v` are the model's taps."""
+
+    def __init__(self, matrix: Array, offset: Array, states: int, period: float) -> None:
+        #: The rates and the outputs are `matrix` times the states and the taps, plus `offset`.
+        self.matrix, self.offset, self._period = matrix, offset, period
+        self.a, self.b = matrix[:states, :states], matrix[:states, states:]
+        self.c, self.d = matrix[states:, :states], matrix[states:, states:]
+
+    def over(self, duration: float) -> tuple[Array, Array]:
+        """What multiplies the state over this time, and what multiplies a constant rate."""
+        n = len(self.a)
+        block = np.eye(2 * n, k=n)
+        block[:n, :n] = self.a
+        both = expm(block * duration) if n else block
+        return both[:n, :n], both[:n, n:]
+
+    @cached_property
+    def sampled(self) -> tuple[Array, Array]:
+        return self.over(self._period)
+
+    def responses(self, samples: float) -> "Responses":
+        return Responses(self, samples)
+
+
+class Responses:
+    """Tables by time, in samples, and by output. They grow coarser, so a long one costs little."""
+
+    def __init__(self, slopes: Slopes, samples: float) -> None:
+        (phi, psi), n = slopes.sampled, len(slopes.a)
+        # A row [c Phi^k, c Psi_k, the sum of c Psi up to k] goes one sample on by this matrix.
+        power = np.eye(3 * n)
+        power[:n, :n], power[:n, n : 2 * n], power[:n, 2 * n :] = phi, psi, psi
+        power[n : 2 * n, 2 * n :] = np.eye(n)
+        rows = np.zeros((1, len(slopes.c), 3 * n))
+        rows[0, :, :n] = slopes.c
+        times, parts, span = np.zeros(1), [(np.zeros(1), rows)], 1.0
+        while times[-1] < samples:
+            if len(times) > _PER_OCTAVE:
+                times, rows = times[::2], rows[::2]
+            parts.append((times + span, rows @ power))
+            times, rows = (
+                np.concatenate([times, parts[-1][0]]),
+                np.concatenate([rows, parts[-1][1]]),
+            )
+            power, span = power @ power, 2 * span
+        self.times = np.concatenate([part[0] for part in parts])
+        table = np.concatenate([part[1] for part in parts])
+        #: To a constant rate of each state; to a step of each tap; and the running sum of that.
+        self.drift: Array = table[:, :, n : 2 * n]
+        self.step: Array = self.drift @ slopes.b + (self.times > 0)[:, None, None] * slopes.d
+        self.summed: Array = table[:, :, 2 * n :] @ slopes.b + self.times[:, None, None] * slopes.d
+
+    def at(self, table: Array, times: Array) -> Array:
+        """The table's rows at these times, of any shape. Before 0 they are 0."""
+        places = np.interp(times, self.times, np.arange(len(self.times), dtype=float))
+        lower = np.minimum(places.astype(int), len(self.times) - 2)
+        share = (places - lower).reshape(*times.shape, *[1] * (table.ndim - 1))
+        return np.asarray(table[lower] * (1 - share) + table[lower + 1] * share)
+
+
+class Dynamics:
+    """The model, from the controller's actuators to the outputs that it cares for.
+
+    An estimated load can take an input beyond its limits. Where the model is not affine it may have
+    no value there, so it is carried on in a straight line.
+    """
+
+    def __init__(self, context: Context, drives: Sequence[str], outputs: Sequence[str]) -> None:
+        self.model, self.period = (model := context.need_model()), context.period
+        self.rows = [list(model.outputs).index(name) for name in outputs]
+        self.inputs = [context.position(name) for name in drives]
+        self.low, self.high = np.array([context.limits[name] for name in drives], float).T
+        self.span = self.high - self.low
+        #: Which actuator is behind each tap: a row for each tap, and a column for each actuator.
+        self.owner = np.array([[i == own for own in self.inputs] for i, _ in model.taps], float)
+        self.driven = driven = np.asarray(self.owner.any(axis=1))
+        self._bounds = {
+            tap: (self.low[j], self.high[j])
+            for tap, j in zip(*np.nonzero(self.owner), strict=True)
+            if not model.affine
+        }
+        try:
+            self.linear = model.transfer(self.inputs[0], self.rows[0]) is not None
+        except ValueError:
+            self.linear = True
+        self._needed = [
+            tap for tap, (_, delay) in enumerate(model.taps) if driven[tap] or delay or self.linear
+        ]
+
+    def _inside(self, v: Vector) -> list[float]:
+        inside = list(v)
+        for tap, (low, high) in self._bounds.items():
+            inside[tap] = min(max(inside[tap], low), high)
+        return inside
+
+    def _both(self, x: Vector, v: Vector) -> list[float]:
+        y = self.model.output(x, v)
+        return [*self.model.derivative(x, v), *(y[row] for row in self.rows)]
+
+    def evaluate(self, x: Array, v: Array, slopes: Slopes) -> tuple[Array, Array]:
+        """The states' rates, and the outputs."""
+        if self.linear:
+            both = slopes.matrix.dot(np.concatenate([x, v])) + slopes.offset
+        else:
+            both = np.array(self._both(x.tolist(), inside := self._inside(v.tolist())))
+            if self._bounds:
+                both += slopes.matrix[:, len(x) :] @ (v - inside)
+        return both[: len(x)], both[len(x) :]
+
+    def outputs(self, x: Array, v: Array, slopes: Slopes) -> Array:
+        if self._bounds or self.linear:
+            return self.evaluate(x, v, slopes)[1]
+        y = self.model.output(x.tolist(), v.tolist())
+        return np.array([y[row] for row in self.rows])
+
+    def advance(self, x: Array, v: Array, duration: float, slopes: Slopes, psi: Array) -> Array:
+        """`psi` is what multiplies a constant rate over that time."""
+        if self.linear:
+            return np.asarray(x + psi.dot(self.evaluate(x, v, slopes)[0]))
+        inside = self._inside(v.tolist())
+        after = np.array(self.model.advance(x.tolist(), inside, duration))
+        return after + psi @ slopes.b @ (v - inside) if self._bounds else after
+
+    def slopes(self, x: Array, v: Array, last: Slopes | None = None) -> Slopes:
+        """`last` itself, if they have hardly changed."""
+        if last and self.linear:
+            return last
+        state, taps = self.model.reconcile(x.tolist(), {}), self._inside(v.tolist())
+        n, point = len(state), [*state, *taps]
+        base = self._both(state, taps)
+        columns, steps = [base] * len(point), [1.0] * len(point)
+        for place in (*range(n), *(n + tap for tap in self._needed)):
+            step = (1.0 if self.linear else 1e-6) * (abs(point[place]) + 1)
+            if bounds := self._bounds.get(place - n):
+                step = (
+                    _SECANT
+                    * (bounds[1] - bounds[0])
+                    * (1 if 2 * point[place] < sum(bounds) else -1)
+                )
+            columns[place], steps[place] = _moved(self._both, point, n, place, step)
+        matrix = (np.array(columns) - base).T / steps
+        if last and (np.abs(matrix - last.matrix) <= _SAME * np.abs(last.matrix)).all():
+            return last
+        if not np.isfinite(matrix).all():
+            raise ValueError("the model has no slope here")
+        return Slopes(matrix, base - matrix @ point, n, self.period)
+
+
+def _moved(
+    f: Callable[[Vector, Vector], list[float]], point: list[float], n: int, place: int, step: float
+) -> tuple[list[float], float]:
+    """To whichever side the model has a value."""
+    moved = point.copy()
+    try:
+        moved[place] += step
+        return f(moved[:n], moved[n:]), step
+    except (ValueError, ArithmeticError):
+        moved[place] = point[place] - step
+        return f(moved[:n], moved[n:]), -step

@@ -1,0 +1,60 @@
+"""The evidence from one while of listening, as sums of products.
+
+The columns are the surprises that each candidate's moves would cause, then those of a load on each
+actuator, and last the surprises of a filter that knew of no moves.
+"""
+
+import numpy as np
+
+from rigd.control.mpc.dynamics import Array
+from simplant.linalg import least_squares
+
+
+class Episode:
+    """`reach` is by sensor. `inputs`, here and in `add`, are those of the model."""
+
+    def __init__(self, columns: int, reach: Array, inputs: Array) -> None:
+        self.sums, self._reach = np.zeros((columns + 1, columns + 1)), reach
+        #: The part of the last column's squares that is rough from one sample to the next.
+        self.noise, self.samples = 0.0, 0
+        self.lowest = self.highest = inputs
+        #: How much more the present choice must err before another can win.
+        self.lead = 0.0
+        self._waiting: list[tuple[Array, Array, Array]] = []
+        self._recent = np.zeros((0, len(reach)))
+
+    def add(self, expected: Array, surprise: Array, inputs: Array) -> None:
+        self._waiting.append((expected, surprise, inputs))
+        self.samples += 1
+        scaled = surprise / self._reach
+        self.lead -= float(scaled.dot(scaled))
+
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    def sum_up(self, used: Array) -> None:
+        """Of what was added while the filter had these weights of the columns."""
+        expected, surprises, inputs = map(np.array, zip(*self._waiting, strict=True))
+        self._waiting = []
+        rows = np.concatenate([expected, (surprises + expected.dot(used))[..., None]], axis=2)
+        rows = (rows / self._reach[:, None]).reshape(-1, len(self.sums))
+        self.sums += rows.T.dot(rows)
+        self.lowest = np.minimum(self.lowest, inputs.min(axis=0))
+        self.highest = np.maximum(self.highest, inputs.max(axis=0))
+        self._recent = recent = np.concatenate([self._recent[-2:], surprises / self._reach])
+        bends = (recent[2:] - 2 * recent[1:-1] + recent[:-2]).ravel()
+        self.noise += float(bends.dot(bends)) / 6
+
+    def error_with_loads(self, weights: Array, loads: int) -> float:
+        """The least that loads leave."""
+        own = slice(-1 - loads, -1)
+        shared = self.sums[own, -1] - self.sums[own, :-1] @ weights
+        return error(self.sums, weights) - float(
+            shared @ least_squares(self.sums[own, own], shared)
+        )
+
+
+def error(sums: Array, weights: Array) -> float:
+    """The sum of the squared surprises of a filter with these weights of the columns."""
+    return float(sums[-1, -1] + weights.dot(sums[:-1, :-1].dot(weights) - 2 * sums[:-1, -1]))

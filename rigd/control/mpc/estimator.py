@@ -1,0 +1,275 @@
+"""An extended Kalman filter for the model's state, each actuator's load and each sensor's bias.
+
+Loads and biases are random walks, so no offset stays. A dead time is a queue of the inputs that
+were really applied, and needs no states.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from rigd.control.mpc.design import Design
+from rigd.control.mpc.dynamics import Array, Dynamics, Slopes
+from rigd.control.mpc.history import Delays, History
+from simplant.linalg import least_squares, singular
+
+#: How much of a surprise is first put down to the sensor's bias, beside the load. More makes a
+#: wrong model matter less. An unstable plant runs away while a load is taken for a bias.
+_BIAS, _BIAS_IF_UNSTABLE = 2.5, 0.1
+#: A bias that a load can explain becomes that load within so many filter times.
+_BIAS_FADES = 10.0
+#: A plant is taken to be at rest if a load of no more than so many ranges explains its readings.
+_LARGEST_LOAD = 1.5
+#: The past is run through in no more steps than this.
+_CATCH_UP = 40
+#: After new slopes, the covariance comes to rest within so many filter times.
+_SETTLES = 20
+#: The most samples between two looks at the slopes.
+_SELDOM = 8
+
+
+class Estimator:
+    """`z` is the states, the loads and the biases. The first `len(gaps)` outputs are measured.
+
+    A tap gets origin + gain * (its delayed input - origin) + load.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, design: Design, gaps: Sequence[float], length: int
+    ) -> None:
+        self._dynamics, self._design, self.measured = dynamics, design, len(gaps)
+        self.sources = np.array([index for index, _ in dynamics.model.taps])
+        self._length, self._gaps = length, np.maximum(gaps, 1.0)
+        self.n, self._exchange_age = 0, math.inf
+        self._looked_at = self._leeway = np.zeros(len(self.sources))
+        self.use(design.delays, np.ones(len(self.sources)))
+
+    def use(self, delays: Array, gains: Array) -> None:
+        self.delays, self.gains = delays, gains
+        self._lookup = Delays.of(self.sources, delays, self._length)
+
+    def start(self, inputs: Sequence[Array], readings: Sequence[Array]) -> None:
+        """From the recent past, oldest first: the readings, and the inputs up to each."""
+        stride = math.ceil((len(inputs) - 1) / _CATCH_UP) or 1
+        first = (len(inputs) - 1) % stride
+        self.history, self.origin = (
+            History(inputs[first], self._length),
+            inputs[first][self.sources],
+        )
+        self._assume_rest(readings[first])
+        self.converge(stride)
+        for end in range(first + stride, len(inputs), stride):
+            taps = np.zeros(len(self.sources))
+            for each in inputs[end - stride + 1 : end + 1]:
+                self.history.push(each)
+                taps += self.history.through(self._lookup) / stride
+            self._advance(taps, stride)
+            self.correct(readings[end], None)
+        if stride > 1:
+            self.converge()
+            self._tap(self.history.through(self._lookup))
+
+    def inherit(self, old: "Estimator", readings: Array) -> None:
+        """It has the same actuators, but may have other sensors, delays and gains."""
+        self.history, self.origin, self.n = old.history.resized(self._length), old.origin, old.n
+        self._tap(self.history.through(self._lookup))
+        self.z = np.concatenate([old.x, old.loads, np.zeros(self.measured)])
+        if (self.gains != old.gains).any():
+            owner = self._dynamics.owner
+            self.loads[:] += (old.taps - self.taps) @ owner / owner.sum(axis=0)
+        self.slopes = self._dynamics.slopes(self.x, self.taps)
+        known = dict(zip(old._dynamics.rows, old.biases, strict=False))
+        misses = (
+            readings - self._dynamics.evaluate(self.x, self.taps, self.slopes)[1][: self.measured]
+        )
+        self.biases[:] = [
+            known.get(*each) for each in zip(self._dynamics.rows, misses, strict=False)
+        ]
+        self.converge()
+
+    @property
+    def x(self) -> Array:
+        return self.z[: self.n]
+
+    @property
+    def loads(self) -> Array:
+        return self.z[self.n : len(self.z) - self.measured]
+
+    @property
+    def biases(self) -> Array:
+        return self.z[len(self.z) - self.measured :]
+
+    @property
+    def taps(self) -> Array:
+        taps: Array = self._scaled + self._dynamics.owner.dot(self.loads)
+        return taps
+
+    def _tap(self, delayed: Array) -> None:
+        self._scaled = self.origin + self.gains * (delayed - self.origin)
+
+    def _assume_rest(self, readings: Array) -> None:
+        """Find the loads that hold the plant still at these readings, by Newton's method."""
+        dynamics, m = self._dynamics, self.measured
+        self._tap(self.origin)
+        levels: Mapping[int, float] = dict(zip(dynamics.rows, readings.tolist(), strict=False))
+        steady = dynamics.model.steady(self.origin.tolist(), levels)
+        placed = dynamics.model.place(steady, levels)
+        self.n = n = len(steady)
+        drives, reach = len(dynamics.inputs), self._design.scales[:m]
+        for x in (steady, placed):
+            self.z = np.concatenate([x, np.zeros(drives + m)])
+            try:
+                if self._solve_rest(readings, reach):
+                    return
+            except (ValueError, ArithmeticError):
+                continue
+        self.z = np.concatenate([placed, np.zeros(drives + m)])
+        self.slopes = dynamics.slopes(self.x, self.taps)
+        self.z[n + drives :] = readings - dynamics.evaluate(self.x, self.taps, self.slopes)[1][:m]
+
+    def _solve_rest(self, readings: Array, scales: Array) -> bool:
+        dynamics, m = self._dynamics, self.measured
+        for _ in range(12):
+            self.slopes = s = dynamics.slopes(self.x, self.taps)
+            rates, y = dynamics.evaluate(self.x, self.taps, s)
+            misses = np.concatenate([rates, y[:m] + self.biases - readings])
+            matrix = self._at_rest(s)
+            # States move freely, and a bias is the last resort.
+            sizes = np.concatenate([1e2 * (np.abs(self.x) + 1), dynamics.span, 1e-3 * scales])
+            norms = np.maximum(np.abs(matrix * sizes).max(axis=1), 1e-300)
+            if np.abs(misses / norms).max() < 1e-13:
+                return bool((np.abs(self.loads) <= _LARGEST_LOAD * dynamics.span).all())
+            step = least_squares(matrix * sizes / norms[:, None], misses / norms, 1e-12)
+            self.z = self.z - sizes * step
+        return False
+
+    def _lay_out(self, samples: int) -> None:
+        """The filter's matrices for steps of so many samples."""
+        s, n, m, dynamics = self.slopes, self.n, self.measured, self._dynamics
+        phi, psi = s.sampled if samples == 1 else s.over(samples * dynamics.period)
+        self._psi, self.gamma, self._laid_out = psi, psi @ s.b, (s, samples)
+        size, time = len(self.z), self._design.filter_time
+        self.f = np.eye(size)
+        self.f[:n, :n], self.f[:n, n : size - m] = phi, self.gamma @ dynamics.owner
+        if self._exchange_age >= time:
+            self._exchange, self._exchange_age = self._find_exchange(), 0.0
+        self._exchanged = self._exchange * -math.expm1(-samples / (_BIAS_FADES * time))
+        self.f[:, n:] += self._exchanged
+        self.h = np.hstack([s.c[:m], s.d[:m] @ dynamics.owner, np.eye(m)])
+        reach, self._direct = self._design.reach[:m], s.d[:m]
+        walks = np.concatenate(
+            [
+                np.zeros(n),
+                dynamics.span,
+                reach * (_BIAS_IF_UNSTABLE if self._design.unstable else _BIAS),
+            ]
+        )
+        self._q = np.diag(walks**2 * samples / time**2)
+        self._noise = np.diag(reach**2 / np.maximum(self._gaps, samples))
+
+    def _find_exchange(self) -> Array:
+        """From the loads and biases to the change of `z` that no sensor sees, and that leaves the
+        least of them, biases first. Without it, the filter could never tell the two apart, and its
+        covariance would grow for ever.
+        """
+        n, rest = self.n, self._at_rest(self.slopes)
+        sizes = np.concatenate(
+            [np.abs(self.x) + 1, self._dynamics.span, self._design.scales[: self.measured]]
+        )
+        scaled = rest * sizes
+        values, directions = singular(
+            scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+        )
+        unseen = directions[int((values > 1e-12 * values[0]).sum()) :].T * sizes[:, None]
+        weights = np.concatenate(
+            [0.01 / self._dynamics.span, 1 / self._design.reach[: self.measured]]
+        )
+        return -unseen @ least_squares(unseen[n:] * weights[:, None], np.diag(weights), 1e-9)
+
+    def _at_rest(self, slopes: Slopes) -> Array:
+        """From a change of `z` to that of the rates and the readings."""
+        n, rows = self.n, slopes.matrix[: self.n + self.measured]
+        return np.hstack(
+            [rows[:, :n], rows[:, n:] @ self._dynamics.owner, np.eye(len(rows))[:, n:]]
+        )
+
+    def converge(self, samples: int = 1) -> None:
+        """The covariance after a long run, by the doubling algorithm for Riccati's equation."""
+        self._exchange_age = math.inf
+        self._lay_out(samples)
+        weights = samples / self._design.reach[: self.measured] ** 2
+        a, g, p, eye = self.f.T, self.h.T * weights @ self.h, self._q, np.eye(len(self.z))
+        for _ in range(int(math.log2(300 * (self._design.filter_time / samples + 1))) + 1):
+            both = np.linalg.solve(eye + g @ p, np.hstack([a, g]))
+            ahead, gain = both[:, : len(a)], both[:, len(a) :]
+            a, g, p = a @ ahead, g + a @ gain @ a.T, p + a.T @ p @ ahead
+        self._weigh(p, self.h, np.diag(1 / weights))
+        self._settled_in, self._look_every, self._look_in = 0.0, 1, 0
+        self._exchange_age = math.inf
+
+    def advance(self, inputs: Array) -> None:
+        """One sample on, in which the model had these inputs."""
+        self.history.push(inputs)
+        self._advance(self.history.through(self._lookup), 1)
+
+    def _advance(self, tapped: Array, samples: int) -> None:
+        dynamics = self._dynamics
+        self._tap(tapped)
+        if self._laid_out != (self.slopes, samples):
+            self._lay_out(samples)
+            self._settled_in = _SETTLES * self._design.filter_time
+        duration = samples * dynamics.period
+        self.z[: self.n] = dynamics.advance(self.x, self.taps, duration, self.slopes, self._psi)
+        self.z += self._exchanged.dot(self.z[self.n :])
+        self._exchange_age += samples
+
+    def correct(self, readings: Array, fresh: Array | None) -> None:
+        """`fresh` is 1 for each sensor that has a new reading; None if all have."""
+        y = self._dynamics.outputs(self.x, self.taps, self.slopes)[: self.measured]
+        self.surprise, self.seen, self.seen_at_once = (
+            readings - y - self.biases,
+            self.h,
+            self._direct,
+        )
+        if fresh is not None:
+            self.surprise, self._settled_in = self.surprise * fresh, 1.0
+            self.seen, self.seen_at_once = self.h * fresh[:, None], self._direct * fresh[:, None]
+        if self._settled_in > 0:  # After that, the gain stays as it is.
+            self._settled_in -= 1
+            self._weigh(self.f @ self._p @ self.f.T + self._q, self.seen, self._noise)
+        self.z = self.z + self.gain.dot(self.surprise)
+
+    def follow(self, parts: Array, taps: Array) -> tuple[Array, Array]:
+        """The last step again, for columns of taps alone: the surprises, and the parts of `z`."""
+        parts = self.f.dot(parts)
+        parts[: self.n] += self.gamma.dot(taps)
+        expected = self.seen.dot(parts) + self.seen_at_once.dot(taps)
+        return expected, parts - self.gain.dot(expected)
+
+    def _weigh(self, before: Array, h: Array, noise: Array) -> None:
+        """The gain, and the covariance after a reading."""
+        ph = before @ h.T
+        spread = h @ ph + noise
+        self.gain = ph / spread if self.measured == 1 else ph @ np.linalg.inv(spread)
+        after = before - self.gain @ ph.T
+        self._p = (after + after.T) / 2
+
+    def relinearise(self, taps: Array) -> Slopes:
+        """Slopes that have stayed as they were are looked at less often, until an input moves."""
+        if self._dynamics.linear:
+            return self.slopes
+        self._look_in -= 1
+        if self._look_in <= 0 or (np.abs(taps - self._looked_at) > self._leeway).any():
+            old, self.slopes = self.slopes, self._dynamics.slopes(self.x, taps, self.slopes)
+            self._look_every = min(2 * self._look_every, _SELDOM) if self.slopes is old else 1
+            self._look_in, self._looked_at = self._look_every, taps
+            ranges = self._dynamics.owner @ self._dynamics.span
+            self._leeway = np.where(ranges > 0, 0.2 * ranges, 0.01 * np.abs(taps))
+        return self.slopes
+
+    def change(self, delays: Array, gains: Array, shift: Array) -> None:
+        """Go on with other delays and gains, from the estimate that they would have led to."""
+        self.use(delays, gains)
+        self.z = self.z + shift
+        self._tap(self.history.through(self._lookup))

@@ -1,0 +1,24 @@
+"""Singular values, safe for a sample: on a matrix with an infinity, LAPACK may never return."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+
+def finite(values: ArrayLike) -> Array:
+    """Raises `ValueError` unless all are."""
+    array = np.asarray(values, float)
+    if not np.isfinite(array).all():
+        raise np.linalg.LinAlgError("a number is too large, or is none")
+    return array
+
+
+def least_squares(matrix: ArrayLike, wanted: ArrayLike, rcond: float | None = None) -> Array:
+    return np.asarray(np.linalg.lstsq(finite(matrix), finite(wanted), rcond=rcond)[0], float)
+
+
+def singular(matrix: ArrayLike) -> tuple[Array, Array]:
+    """The singular values, the largest first, and the rows of the right singular vectors."""
+    _, values, directions = np.linalg.svd(finite(matrix))
+    return values, directions
