@@ -19,7 +19,7 @@ from rigd.identify.physical import PHYSICAL_MODELS
 from rigd.identify.physics import Run
 from rigd.identify.response import Steps
 from rigd.logs.series import Series
-from rigd.logs.table import MOST_BYTES
+from rigd.logs.source import MOST_BYTES
 
 Columns = dict[str, Series]
 LINEAR = ["--input", "u", "--output", "y"]

@@ -4,9 +4,11 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from rigd.charsets import candidates
 from rigd.errors import FileError
 
 MOST_TOML_BYTES = 1_000_000
@@ -21,17 +23,20 @@ _MARKS = (
 )
 
 
-def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 or else Windows-1252, with any line ends. Raises `UnicodeDecodeError`."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+def decode(data: bytes, encoding: str | None = None, words: Sequence[str] = ()) -> str:
+    """Unicode, or a Western or East Asian encoding, with any line ends. Raises `UnicodeError`.
+
+    `words` are expected in it.
+    """
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding:
+        if encoding or not (likely := candidates(data, words)):
             raise
-        text = data.decode("cp1252")
+        text = data.decode(likely[0])
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -47,6 +52,10 @@ def decimal_comma(text: str) -> float:
 
 
 def read_text(path: Path, most_bytes: int) -> str:
+    return as_text(read_bytes(path, most_bytes), path)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     too_large = FileError(path, [f"is over the limit of {most_bytes / 1e6:g} MB"])
     try:
         with path.open("rb") as file:
@@ -58,10 +67,14 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise FileError(path, [f"cannot be read: {error.strerror}"]) from None
     if len(data) > most_bytes:
         raise too_large
+    return data
+
+
+def as_text(data: bytes, path: Path, encoding: str | None = None, words: Sequence[str] = ()) -> str:
     try:
-        return decode(data)
-    except UnicodeDecodeError:
-        raise FileError(path, ["is not text; save it as UTF-8"]) from None
+        return decode(data, encoding, words)
+    except UnicodeError:
+        raise FileError(path, [f"is not {encoding or 'text'}; save it as UTF-8"]) from None
 
 
 def parse_toml(text: str, source: object) -> dict[str, Any]:

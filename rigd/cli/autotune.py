@@ -33,7 +33,7 @@ def autotune(
     ] = 3600,
     band: Band = None,
     method: Annotated[
-        str, typer.Option(metavar="lambda|simc|iae", help="The tuning rule.")
+        str, typer.Option(metavar="lambda|simc|iae|robust", help="The tuning rule.")
     ] = "lambda",
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Apply it without asking.")] = False,
     confirm_within: Trial = None,

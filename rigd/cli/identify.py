@@ -16,7 +16,9 @@ from rigd.files.load import load_rig
 from rigd.files.rig import Rig
 from rigd.identify.series import CannotFit
 from rigd.logs import selection
-from rigd.logs.table import Column, Hints, Table, find_column, matches, read_table
+from rigd.logs.names import find_column, matches
+from rigd.logs.series import Column, Hints, Table
+from rigd.logs.table import read_table
 from rigd.logs.timeline import unit_seconds
 from rigspec.declare import shown, unknown
 from simplant.models import MODELS

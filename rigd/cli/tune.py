@@ -29,6 +29,7 @@ class Method(StrEnum):
     SIMC = "simc"
     LAMBDA = "lambda"
     IAE = "iae"
+    ROBUST = "robust"
 
 
 def _positive(value: float | None) -> float | None:
@@ -44,6 +45,12 @@ def _limit(value: float | None) -> float | None:
 def _margin(value: float | None) -> float | None:
     if value is not None and not 1 <= value <= 100:
         raise typer.BadParameter("it should be a factor from 1 to 100, not in dB")
+    return value
+
+
+def _peak(value: float | None) -> float | None:
+    if value is not None and not 1.02 <= value <= 100:
+        raise typer.BadParameter("it should be a factor from 1.02 to 100; 1.4 to 2 is usual")
     return value
 
 
@@ -124,7 +131,10 @@ def pid(
     rig: RigFile,
     method: Annotated[
         Method,
-        typer.Option(help="simc: balanced. lambda: gentle. iae: the least error after a load."),
+        typer.Option(
+            help="simc: balanced. lambda: gentle. iae and robust: the least error after a load, "
+            "under a gain margin or a peak sensitivity."
+        ),
     ] = Method.SIMC,
     closed_loop_time: Annotated[
         float | None,
@@ -132,6 +142,9 @@ def pid(
     ] = None,
     gain_margin: Annotated[
         float | None, typer.Option(callback=_margin, help="For iae. Default: 2.5.")
+    ] = None,
+    peak_sensitivity: Annotated[
+        float | None, typer.Option(callback=_peak, help="For robust. Default: 1.6.")
     ] = None,
     controller: Name = None,
     measure: Measure = None,
@@ -145,12 +158,17 @@ def pid(
     """
     from rigd.tuning.margins import GAIN_MARGIN
     from rigd.tuning.pid_rig import propose_pid
+    from rigd.tuning.robust import PEAK_SENSITIVITY
 
-    if gain_margin and method != Method.IAE:
-        raise UsageError(f"--gain-margin is for --method iae; {method} takes --closed-loop-time")
+    takes = {Method.IAE: "--gain-margin", Method.ROBUST: "--peak-sensitivity"}
+    for owner, given in ((Method.IAE, gain_margin), (Method.ROBUST, peak_sensitivity)):
+        if given and method != owner:
+            own = takes.get(method, "--closed-loop-time")
+            raise UsageError(f"{takes[owner]} is for --method {owner}; {method} takes {own}")
     job = _Tuning(rig, write, as_json, controller, measure, drive)
-    margin = gain_margin or GAIN_MARGIN
-    job.run(partial(propose_pid, job.rig, job.request, method, closed_loop_time, margin))
+    aim = method, closed_loop_time, gain_margin or GAIN_MARGIN
+    peak = peak_sensitivity or PEAK_SENSITIVITY
+    job.run(partial(propose_pid, job.rig, job.request, *aim, peak=peak))
 
 
 @tune.command()

@@ -7,8 +7,7 @@ import numpy as np
 
 from rigd.figures import COLOURS, figure, label, thinned
 from rigd.identify.series import held
-from rigd.logs.series import Series
-from rigd.logs.table import Column
+from rigd.logs.series import Column, Series
 
 
 def plot_fit(

@@ -9,8 +9,7 @@ import numpy as np
 from rigd.identify.fit import LinearFit, Source
 from rigd.identify.physical import PHYSICAL_MODELS, PhysicalFit
 from rigd.identify.uncertainty import LOOSE, POOR
-from rigd.logs.series import Series
-from rigd.logs.table import Column
+from rigd.logs.series import Column, Series
 
 _SOURCES = {
     "given": "as given",

@@ -10,7 +10,17 @@ import numpy as np
 from rigd.logs.series import Series
 
 _MISSING = {"", "-", "--", "---", "–", "—", "?", "nan", "-nan", "na", "n/a", "#n/a", "#nv"}
-_MISSING |= {"null", "none", "inf", "-inf", "+inf", "infinity", "-infinity"}
+_MISSING |= {
+    "null",
+    "none",
+    "inf",
+    "-inf",
+    "+inf",
+    "infinity",
+    "-infinity",
+    "unavailable",
+    "unknown",
+}
 _SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _GAPS = " \xa0\u202f\u2009'’"
 _NUMBER = re.compile(
@@ -28,9 +38,10 @@ LONGEST_VALUE = 64
 class BadCell(Exception):
     """The cell at `row` of a column cannot be used. The message continues its quoted text."""
 
-    def __init__(self, row: int, message: str) -> None:
+    def __init__(self, row: int, message: str, of_value: bool = False) -> None:
         super().__init__(message)
-        self.row = row
+        #: In long format, whether it is the row's value and not its time.
+        self.row, self.of_value = row, of_value
 
 
 def bare(cell: str) -> str:
@@ -40,6 +51,10 @@ def bare(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return bare(cell).lower() in _MISSING
+
+
+def is_switch(cell: str) -> bool:
+    return bare(cell).lower() in _SWITCH
 
 
 def _match(cell: str) -> re.Match[str] | None:
@@ -82,12 +97,13 @@ def numbers(cells: Sequence[str], usual: str | None, forced: str | None) -> tupl
 
     "1,234" is read by `forced`, else as the column's other cells, else by the file's `usual` mark.
     """
-    mark = forced or decimal_mark(cells) or usual
     joined = "".join(cells)
+    mark = forced or (decimal_mark(cells) if "," in joined or "." in joined else None) or usual
     if "_" not in joined and ("." if mark == "," else ",") not in joined:
         with contextlib.suppress(ValueError):
-            plain = (float(cell.replace(",", ".") or "nan") for cell in cells)
-            return np.fromiter(plain, float, len(cells)), ""
+            as_they_are = "," not in joined and all(cells)
+            plain = cells if as_they_are else (cell.replace(",", ".") or "nan" for cell in cells)
+            return np.fromiter(map(float, plain), float, len(cells)), ""
     values, units = np.empty(len(cells)), set[str]()
     for row, cell in enumerate(cells):
         values[row], unit = _value(row, cell, mark)

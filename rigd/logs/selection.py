@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rigd.errors import UsageError
-from rigd.logs.series import FEWEST_ROWS
-from rigd.logs.table import Column, Table, matches
+from rigd.logs.names import matches
+from rigd.logs.series import FEWEST_ROWS, Column, Table
 from rigspec.declare import shown, unknown
 from rigspec.units import conversion
 
@@ -65,4 +65,5 @@ def between(table: Table, start: float | None, end: float | None) -> Table:
             f"the data runs from {table.t[0]:.10g} to {table.t[-1]:.10g} s"
         )
     columns = {key: replace(c, values=c.values[rows]) for key, c in table.columns.items()}
-    return replace(table, t=table.t[rows], columns=columns)
+    others = [replace(c, values=c.values[rows]) for c in table.others]
+    return replace(table, t=table.t[rows], columns=columns, others=others)

@@ -1,84 +1,24 @@
-"""Read columns from a CSV file as labs save it."""
+"""Read columns from a data file as labs save it."""
 
-import re
-import unicodedata
-from array import array
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from rigd.errors import FileError
 from rigd.logs import times
 from rigd.logs.cells import BadCell, is_missing, is_number, numbers
-from rigd.logs.layout import BadLayout, Layout, find_layout, is_value, rows
-from rigd.logs.series import Series
+from rigd.logs.gather import Gathered
+from rigd.logs.layout import BadLayout
+from rigd.logs.names import find_column, matches, split_unit, time_column
+from rigd.logs.series import Column, Hints, Rows, Series, Table
+from rigd.logs.source import Source, open_source
+from rigd.logs.tags import Signals, Tagged, find_tagged
 from rigd.logs.timeline import Timeline, in_seconds, ordered, unit_seconds
-from rigd.text import read_text
 from rigspec.declare import shown
 
-MOST_BYTES = 200_000_000
-MOST_LINES = 5_000_000
-_WITH_UNIT = re.compile(r"(.*?\S)(?:\s*[(\[](.+)[)\]]|\s+(?:/|in)\s+(\S+))")
-_TIME_NAMES = ("t", "time", "seconds", "elapsed", "timestamp", "datetime")
-
-
-@dataclass(frozen=True)
-class Hints:
-    """The user's answers where a file is ambiguous."""
-
-    decimal: str | None = None
-    day_first: bool | None = None
-    time_unit: str | None = None
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    unit: str
-    values: Series
-
-
-@dataclass(frozen=True)
-class Table:
-    """`t` is in seconds and never goes back. `columns` has each under the text that chose it."""
-
-    t: Series
-    columns: dict[str, Column]
-    warnings: list[str] = field(default_factory=list)
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip("\ufeff ")
-
-
-def _split_unit(title: str) -> tuple[str, str]:
-    found = _WITH_UNIT.fullmatch(title[:200])
-    return (found[1], (found[2] or found[3]).strip()) if found else (title, "")
-
-
-def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """The columns of that name: as typed, else in any case, else without their unit."""
-    for same in (str, _folded, lambda name: _folded(_split_unit(name)[0])):
-        key = wanted if same is str else _folded(wanted)
-        if found := [i for i, name in enumerate(names) if name and same(name) == key]:
-            return found
-    return []
-
-
-def find_column(wanted: str, names: Sequence[str], width: int) -> int:
-    """`wanted` is a name, or a number from 1. Raises `LookupError`."""
-    if wanted.isdecimal() and len(wanted) < 9 and 1 <= int(wanted) <= width:
-        return int(wanted) - 1
-    found = matches(wanted, names)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        places = " and ".join(str(i + 1) for i in found[:10])
-        raise LookupError(f"columns {places} are all called {shown(wanted)}; give its number")
-    if not names:
-        raise LookupError(f"has no header to find {shown(wanted)} in; give a number, 1 to {width}")
-    known = ", ".join(f"{i} {shown(name)}" for i, name in enumerate(names[:40], 1) if name)
-    raise LookupError(f"has no column {shown(wanted)}; it has: {known}")
+_MOST_OTHERS = 16
 
 
 def read_table(
@@ -88,97 +28,154 @@ def read_table(
     optional: Sequence[str] = (),
     hints: Hints | None = None,
 ) -> Table:
-    """`optional` names are read if the header has them. Raises `FileError`."""
-    text = read_text(path, MOST_BYTES).lstrip("\ufeff").rstrip("\0")
-    if text.count("\n") > MOST_LINES:
-        raise FileError(path, [f"is over the limit of {MOST_LINES:,} lines"])
+    """`optional` names are read if the file has them. Raises `FileError`."""
+    hints, named = hints or Hints(), [time or "", *wanted]
     try:
-        layout = find_layout(text)
-        names = max(
-            layout.headers,
-            key=lambda header: sum(bool(matches(w, header)) for w in (time or "", *wanted)),
-            default=[],
-        )
-        width = max(layout.width, len(names))
-        time = time or next((name for name in _TIME_NAMES if matches(name, names)), None)
-        if time is None:
-            raise LookupError("has no column called t or time; give --time")
-        chosen = [time, *wanted, *(name for name in optional if matches(name, names))]
-        places = [find_column(name, names, width) for name in chosen]
-        lines, cells, warnings = _gather(text, layout, places, width)
+        return _Reader(open_source(path, named, hints), named, hints).read(time, wanted, optional)
     except (BadLayout, LookupError) as error:
         raise FileError(path, [error]) from None
-    del text
-    hints = hints or Hints()
-    columns = {}
-    for position, (key, place) in enumerate(zip(chosen, places, strict=True)):
-        name, unit = _split_unit(names[place]) if place < len(names) else ("", "")
-        name = name or f"column {place + 1}"
-        unit = unit or (layout.units[place].strip("-") if place < len(layout.units) else "")
+
+
+class _Reader:
+    def __init__(self, source: Source, named: Sequence[str], hints: Hints) -> None:
+        self._text, self._layout, self._added, self._notes = source
+        self._hints, self._names = hints, source.layout.header(named)
+        self._width = max(source.layout.width, len(self._names))
+        self._marks = source.layout.decimal, hints.decimal
+        self._warnings: list[str] = []
+
+    def read(self, time: str | None, wanted: Sequence[str], optional: Sequence[str]) -> Table:
+        names, width = self._names, self._width
+        keys = [*wanted, *(name for name in optional if matches(name, names))]
         try:
-            if position == 0:
-                line = _timeline(cells[0], name, unit, layout, hints)
-                warnings += line.notes
-                if line.gap:
-                    warnings.append(f"line {lines[line.gap[0]]}: {line.gap[1]}")
-            else:
-                values, own = numbers(cells[position], layout.decimal, hints.decimal)
-                columns[key] = Column(name, own or unit, values[line.rows])
+            places = [find_column(key, names, width) for key in keys]
+        except LookupError:
+            if (when := self._time_of_tags(time)) is None or not (
+                tagged := find_tagged(self._layout, names, wanted, when)
+            ):
+                self._time(time, [])
+                raise
+            return self._long(when, tagged, wanted, optional)
+        when = self._time(time, places)
+        if (
+            not keys
+            and when is not None
+            and (tagged := find_tagged(self._layout, names, optional, when))
+        ):
+            return self._long(when, tagged, wanted, optional)
+        return self._wide(when, dict(zip(keys, places, strict=True)))
+
+    def _time(self, given: str | None, taken: Sequence[int]) -> int | None:
+        if given:
+            return find_column(given, self._names, self._width)
+        return (
+            None if self._hints.period else time_column(self._names, self._layout.clocks(), taken)
+        )
+
+    def _time_of_tags(self, given: str | None) -> int | None:
+        with contextlib.suppress(LookupError):
+            return self._time(given, [])
+        return None
+
+    def _title(self, place: int) -> tuple[str, str]:
+        name, unit = split_unit(self._names[place]) if place < len(self._names) else ("", "")
+        units = self._layout.units
+        return name or f"column {place + 1}", unit or (
+            units[place].strip("-") if place < len(units) else ""
+        )
+
+    def _gather(self, places: Sequence[int], others: Sequence[int] = ()) -> Gathered:
+        if not places:
+            raise LookupError("has none of the model's signals; name the columns with --output")
+        self._found = found = Gathered(self._text, self._layout, self._width, places, others)
+        self._text = ""
+        if found.skipped:
+            first = min(found.skipped) - self._added
+            self._warnings.append(
+                f"left out {len(found.skipped)} line(s) without a sample, first line {first}"
+            )
+        return found
+
+    def _refusal(self, bad: BadCell, place: int, cells: list[str]) -> BadLayout:
+        line, name = self._found.lines[bad.row] - self._added, self._title(place)[0]
+        return BadLayout(f"line {line}, {name}: {shown(cells[bad.row].strip())} {bad}")
+
+    def _tell_gap(self, gap: tuple[int, str] | None) -> None:
+        if gap:
+            self._warnings.append(f"line {self._found.lines[gap[0]] - self._added}: {gap[1]}")
+
+    def _wide(self, when: int | None, places: dict[str, int]) -> Table:
+        chosen = [*([] if when is None else [when]), *places.values()]
+        others = [place for place in self._layout.numeric() if place not in chosen]
+        found = self._gather(chosen, others[:_MOST_OTHERS])
+        if when is None:
+            rows = np.arange(len(found.lines))
+            line = Timeline(np.asarray(rows * (self._hints.period or 1.0), float), rows, [], None)
+        else:
+            cells = found.columns.pop(0)
+            try:
+                t, warnings, is_clock = self._seconds(cells, when)
+                line = ordered(t, warnings)
+            except BadCell as bad:
+                raise self._refusal(bad, when, cells) from None
+            line = line._replace(t=line.t - line.t[0]) if is_clock else line
+        self._warnings += line.notes
+        self._tell_gap(line.gap)
+        columns = {}
+        for key, place in places.items():
+            cells = found.columns.pop(0)
+            try:
+                columns[key] = self._column(place, cells, line.rows)
+            except BadCell as bad:
+                raise self._refusal(bad, place, cells) from None
+        thinned = []
+        for place, cells in found.others.items():
+            with contextlib.suppress(BadCell):
+                thinned.append(self._column(place, cells, line.rows // found.stride))
+        return Table(
+            line.t, columns, self._warnings, self._notes, thinned, sparse=bool(self._added)
+        )
+
+    def _column(self, place: int, cells: list[str], rows: Rows) -> Column:
+        (name, unit), (values, own) = self._title(place), numbers(cells, *self._marks)
+        return Column(name, own or unit, values[rows])
+
+    def _long(
+        self, when: int, tagged: Tagged, wanted: Sequence[str], optional: Sequence[str]
+    ) -> Table:
+        places = [when, *(place for place in tagged if place is not None)]
+        stamps, *cells = self._gather(places).columns
+        try:
+            seconds, warnings, is_clock = self._seconds(stamps, when)
+            signals = Signals(seconds, cells, self._marks)
+            t, columns, others = signals.table(wanted, optional)
         except BadCell as bad:
-            cell = shown(cells[position][bad.row].strip())
-            raise FileError(path, [f"line {lines[bad.row]}, {name}: {cell} {bad}"]) from None
-        cells[position] = []
-    return Table(line.t, columns, warnings)
+            culprit = (tagged.value, cells[1]) if bad.of_value else (when, stamps)
+            raise self._refusal(bad, *culprit) from None
+        self._tell_gap(signals.gap)
+        t = t - t[:1] if is_clock else t
+        return Table(t, columns, self._warnings + warnings, self._notes, others, sparse=True)
 
-
-def _gather(
-    text: str, layout: Layout, places: list[int], width: int
-) -> tuple[Sequence[int], list[list[str]], list[str]]:
-    """The line numbers, the chosen columns' cells, and a warning about the lines left out."""
-    lines, skipped = array("l"), list[int]()
-    columns: list[list[str]] = [[] for _ in places]
-    pairs, needed = list(zip(columns, places, strict=True)), max(places) + 1
-    length = before = 0
-    for line, cells in rows(text, layout.separator):
-        if line < layout.first_line:
-            continue
-        before, length = length, len(cells)
-        if length > width and any(map(is_number, cells[width:])):
-            cause = "; with decimal commas, separate by semicolons" * (layout.separator == ",")
-            raise BadLayout(f"line {line} has {length} cells, but there are {width} columns{cause}")
-        if length < needed:
-            cells += [""] * (needed - length)
-        when = cells[places[0]]
-        # A remark, a repeated header, or an empty row with its number.
-        if not (when[:1].isdigit() or any(is_value(cells[place]) for place in places)):
-            skipped.append(line)
-            continue
-        lines.append(line)
-        for column, place in pairs:
-            column.append(cells[place])
-    # A last row that a crash cut short, and totals under the table.
-    cut = bool(lines) and lines[-1] == line and length < before and not text.endswith("\n")
-    keep = len(lines) - cut
-    timed = [row for row in range(max(0, keep - 20), keep) if is_value(columns[0][row])]
-    keep = timed[-1] + 1 if timed else keep
-    if not keep:
-        raise BadLayout("has no numbers in the chosen columns")
-    skipped += lines[keep:]
-    for column in columns:
-        del column[keep:]
-    note = f"left out {len(skipped)} line(s) without a sample, first line {min(skipped, default=0)}"
-    return lines, columns, [note] if skipped else []
-
-
-def _timeline(cells: list[str], name: str, unit: str, layout: Layout, hints: Hints) -> Timeline:
-    first = next((cell for cell in cells if not is_missing(cell)), None)
-    if first is None:
-        raise BadCell(0, "is no time, and the column has none; check --time")
-    if times.is_time(first) or not is_number(first):
-        last_unit = unit_seconds(hints.time_unit or {"mm:ss": "s", "hh:mm": "min"}.get(unit, ""))
-        line = ordered(times.seconds(cells, hints.day_first, last_unit), [])
-        return line._replace(t=line.t - line.t[0])
-    values, own = numbers(cells, layout.decimal, hints.decimal)
-    suffix = name.rpartition("_")[2]
-    declared = own or unit or (suffix if unit_seconds(suffix) else "")
-    return ordered(*in_seconds(values, hints.time_unit, declared))
+    def _seconds(self, cells: list[str], place: int) -> tuple[Series, list[str], bool]:
+        """In the file's order; warnings; and whether they are from a clock."""
+        (name, unit), hints = self._title(place), self._hints
+        first = next((cell for cell in cells if not is_missing(cell)), None)
+        if first is None:
+            raise BadCell(0, "is no time, and the column has none; check --time")
+        if times.is_time(first) or not is_number(first):
+            last_unit = unit_seconds(
+                hints.time_unit or {"mm:ss": "s", "hh:mm": "min"}.get(unit, "")
+            )
+            return times.seconds(cells, hints.day_first, last_unit), [], True
+        values, own = numbers(cells, *self._marks)
+        suffix = name.replace(" ", "_").rpartition("_")[2]
+        declared = own or unit or (suffix if unit_seconds(suffix) else "")
+        t, warnings = in_seconds(values, hints.time_unit, declared)
+        if not (hints.time_unit or declared or warnings or np.nanmin(values) > 1e9):
+            step = np.nanmax(values) - np.nanmin(values)
+            apart = f"so its rows are {step / max(len(values) - 1, 1):.3g} s apart"
+            self._notes.append(
+                f"the column {name} has no unit, and is assumed to count seconds, {apart}; "
+                "if it does not, give --time-unit, as in --time-unit ms"
+            )
+        return t, warnings, False

@@ -72,7 +72,7 @@ def ordered(t: Series, notes: list[str]) -> Timeline:
         raise BadCell(int(rows[0]), "is the time of every row; check --time")
     usual, longest = float(np.median(forward)), int(steps.argmax())
     gap = None
-    if steps[longest] > 30 * usual:
+    if steps[longest] > 30 * np.percentile(forward, 80, method="lower"):
         message = (
             f"the time jumps by {steps[longest]:.6g} s, through which the input is taken to hold; "
             "if the clock was changed, correct the times or cut the data with --to"

@@ -17,6 +17,7 @@ _CLOCK = re.compile(
     r"(?:\s?(?:z|utc|gmt)\b)?(?:\s?(?P<zone>[-+]\d\d):?(?P<zone_m>\d\d)?(?![\d./-]))?",
     re.IGNORECASE,
 )
+_SECONDS = re.compile(r"[^:]*\d:\d\d:\d\d(?:[.,]\d+)?(?P<zone>Z|[-+]\d\d:?\d\d|)")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ -](\d\d)(\d\d)(\d\d)")
 _DATE = re.compile(r"\d{1,4}([-/.]) ?(?:\d\d?|[A-Za-z]{3})\1 ?\d{1,4}")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -88,6 +89,38 @@ def seconds(cells: Sequence[str], day_first: bool | None, last_unit: float | Non
 
     `last_unit` is the seconds that the second field of "12:30" counts.
     """
+    if (parted := _by_minutes(cells)) is None:
+        return _one_by_one(cells, day_first, last_unit)
+    minutes, starts, within = parted
+    try:
+        whole = _one_by_one(minutes, day_first, last_unit)
+    except BadCell as bad:
+        raise BadCell(starts[bad.row], str(bad)) from None
+    return np.repeat(whole, np.diff([*starts, len(cells)])) + within
+
+
+def _by_minutes(cells: Sequence[str]) -> tuple[list[str], list[int], Series] | None:
+    """Many rows share all but their seconds: each minute, its first row, and each row's seconds."""
+    first = _SECONDS.fullmatch(cells[0][:LONGEST_VALUE])
+    minutes, starts, within, last = [], [], np.empty(len(cells)), None
+    if not first:
+        return None
+    try:
+        for row, cell in enumerate(cells):
+            minute, _, rest = cell.removesuffix(first["zone"]).rpartition(":")
+            within[row] = float(rest.replace(",", "."))
+            if minute != last:
+                found = _SECONDS.fullmatch(cell[:LONGEST_VALUE])
+                if not found or found["zone"] != first["zone"]:
+                    return None
+                minutes.append(f"{(last := minute)}:00{first['zone']}")
+                starts.append(row)
+    except ValueError:
+        return None
+    return (minutes, starts, within) if ((within >= 0) & (within < 61)).all() else None
+
+
+def _one_by_one(cells: Sequence[str], day_first: bool | None, last_unit: float | None) -> Series:
     t, which = np.full(len(cells), np.nan), np.zeros(len(cells), np.intp)
     #: Each date as written -> its position here, and its first row.
     dates: dict[str, tuple[int, int]] = {}

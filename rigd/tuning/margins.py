@@ -56,21 +56,25 @@ def frequencies(period: float, paths: Sequence[Transfer]) -> Real:
     return np.append(omega[(omega > 0) & (omega < top * (1 - 1e-9))], top)
 
 
-def is_stable(omega: Real, difference: Complex) -> bool:
-    """Nyquist's criterion on the return difference, 1 + loop, where the loop's own poles decay or
-    integrate. The slope at the lowest frequency tells how many integrate.
+def is_stable(omega: Real, difference: Complex, unstable: int = 0) -> bool:
+    """Nyquist's criterion on the return difference, 1 + loop, where so many of the loop's own poles
+    are `unstable`. The slope at the lowest frequency tells how many integrate.
     """
     if not (np.isfinite(difference).all() and difference.all()):
         return False
     integrators = round(math.log(abs(difference[0] / difference[1]), omega[1] / omega[0]))
     finite = difference * change(omega, math.pi / omega[-1]) ** integrators
     turned = np.angle(finite[1:] * finite[:-1].conj()).sum()
-    return bool(finite[0].real > 0 and abs(turned) < math.pi / 2)
+    return bool(
+        finite[0].real * (-1) ** unstable > 0 and abs(turned - math.pi * unstable) < math.pi / 2
+    )
 
 
-def margins(omega: Real, loop: Complex, difference: Complex | None = None) -> Margins:
+def margins(
+    omega: Real, loop: Complex, difference: Complex | None = None, unstable: int = 0
+) -> Margins:
     """Give the whole return `difference` if the controller, taken alone, may be unstable."""
-    if not is_stable(omega, 1 + loop if difference is None else difference):
+    if not is_stable(omega, 1 + loop if difference is None else difference, unstable):
         return Margins(False)
     size = np.log(np.abs(loop) + 1e-300)
     angle = np.angle(-loop)

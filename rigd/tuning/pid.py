@@ -1,8 +1,8 @@
-"""PID tunings from a transfer function: SIMC, lambda and least IAE."""
+"""PID tunings from a transfer function: SIMC, lambda, and the least IAE under two bounds."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from rigd.errors import UsageError
 from rigd.tuning import CannotTune, rounded
@@ -10,11 +10,12 @@ from rigd.tuning.least_iae import least_iae
 from rigd.tuning.margins import GAIN_MARGIN, Margins
 from rigd.tuning.pid_loop import MOST_SAMPLES, Gains, PidLoop, Steps
 from rigd.tuning.reduction import Simple, simplify
+from rigd.tuning.robust import PEAK_SENSITIVITY, robust_pid
 from rigd.tuning.sampled import variations
 from rigspec.declare import unknown
 from simplant.transfer import Transfer
 
-METHODS = ("simc", "lambda", "iae")
+METHODS = ("simc", "lambda", "iae", "robust")
 #: SIMC's own peak is 1.6 to 1.7. One above this means that the simple model misleads.
 _MOST_SENSITIVITY = 1.9
 _OVERSHOOT = 5.0
@@ -53,20 +54,24 @@ def tune_pid(
     closed_loop_time: float | None = None,
     *,
     gain_margin: float = GAIN_MARGIN,
+    peak: float = PEAK_SENSITIVITY,
     filter: float = 0.1,
     inner_time: float = 0.0,
     progress: Callable[[float], None] = lambda share: None,
 ) -> PidTuning:
-    """`closed_loop_time` is for the two rules, `gain_margin` for "iae". Raises `CannotTune`.
+    """`closed_loop_time` is for the two rules, `gain_margin` for "iae", and `peak` for "robust".
 
     `inner_time` is that of a cascade's inner loop, which multiplies this loop's noise. The rules
-    then give a PI, and by default one that is several times slower.
+    then give a PI, and by default one that is several times slower. Raises `CannotTune`.
     """
     _check(method, closed_loop_time)
-    check_path(path)
-    loop = PidLoop(path, period)
-    simple = simplify(path, period, second_lag=method != "lambda" and not inner_time)
+    check_path(path, method)
+    loop = PidLoop(path := _damped(path), period)
     varied = [PidLoop(other, period) for other in variations(path, period)]
+    if method == "robust":
+        gains, duration = robust_pid(loop, peak, filter, derivative=not inner_time)
+        return _tuning([loop], varied, gains, duration, None)
+    simple = simplify(path, period, second_lag=method != "lambda" and not inner_time)
     # Lambda tuning promises little overshoot, so it has to hold for a plant that differs.
     judged = [loop, *varied] if method == "lambda" else [loop]
     usual = max(_default_time(simple, period, method, filter), _SLOWER * inner_time)
@@ -93,14 +98,28 @@ def tune_pid(
         duration = min(duration, MOST_SAMPLES * max(period, simple.delay / 100))
         steps, td_scale = Steps(path, period, duration), max(gains.td, simple.delay)
         gains = least_iae(loop, steps, gains, td_scale, gain_margin, progress)
-    steps = Steps(path, period, duration)
+    return _tuning(judged, varied, gains, duration, None if method == "iae" else time)
+
+
+def _damped(path: Transfer) -> Transfer:
+    """An undamped swing gets a trace of damping, or the response would have no value there."""
+    lags = (c if abs(c.real) > 1e-5 * abs(c) else complex(1e-5 * abs(c), c.imag) for c in path.lags)
+    return replace(path, lags=tuple(lags))
+
+
+def _tuning(
+    judged: list[PidLoop], varied: list[PidLoop], gains: Gains, duration: float, time: float | None
+) -> PidTuning:
+    """The weight is to suit all that are `judged`. The first of them is the model's own loop."""
+    loop = judged[0]
+    steps = Steps(loop.path, loop.period, duration)
     robust = all(other.margins(gains).stable for other in varied)
     weight, _ = _weight(judged if robust else [loop], gains, duration)
     return PidTuning(
         gains,
         weight,
         loop.margins(gains),
-        None if method == "iae" else time,
+        time,
         steps.overshoot(gains, weight),
         steps.load_iae(gains),
         robust,
@@ -111,19 +130,21 @@ def tune_pid(
 def _check(method: str, closed_loop_time: float | None) -> None:
     if method not in METHODS:
         raise UsageError(unknown("method", method, METHODS))
-    if closed_loop_time is not None and method == "iae":
-        raise UsageError("the method iae takes a gain margin, not a closed-loop time")
+    if closed_loop_time is not None and method in ("iae", "robust"):
+        bound = "a gain margin" if method == "iae" else "a peak sensitivity"
+        raise UsageError(f"the method {method} takes {bound}, not a closed-loop time")
     if closed_loop_time is not None and not 0 < closed_loop_time < 1e12:
         raise UsageError(f"a closed-loop time of {closed_loop_time:g} s is not usable")
 
 
-def check_path(path: Transfer) -> None:
+def check_path(path: Transfer, method: str = "") -> None:
     if not 0 < abs(path.gain) < math.inf or path.integrators < 0:
         raise CannotTune("the input has no lasting effect, so no controller can hold a set-point")
-    if not path.stable or path.integrators > 1:
+    if method != "robust" and (not path.stable or path.integrators > 1):
         raise CannotTune(
             "it is unstable, undamped or integrates twice; "
-            "these methods need a plant that settles or integrates once"
+            "this method needs a plant that settles or integrates once. "
+            "`rigd tune pid --method robust` does not"
         )
 
 

@@ -26,16 +26,24 @@ class Gains(NamedTuple):
         slope = change / (period + self.filter * self.td * change)
         return self.kc * (1 + period / self.ti / change + self.td * slope)
 
+    def noise_gain(self, period: float) -> float:
+        """How far the output moves per unit of the fastest noise."""
+        return float(abs(self.law(np.array([2 + 0j]), period)[0]))
+
 
 class PidLoop:
     def __init__(self, path: Transfer, period: float) -> None:
         self.path, self.period = path, period
-        self._omega = frequencies(period, [path])
-        self._change = change(self._omega, period)
-        self._plant = sampled(path, period).response(self._omega)
+        self.omega = frequencies(period, [path])
+        self.unstable = sum(lag.real < 0 for lag in path.lags)
+        self._change = change(self.omega, period)
+        self._plant = sampled(path, period).response(self.omega)
+
+    def response(self, gains: Gains) -> Complex:
+        return gains.law(self._change, self.period) * self._plant
 
     def margins(self, gains: Gains) -> Margins:
-        return margins(self._omega, gains.law(self._change, self.period) * self._plant)
+        return margins(self.omega, self.response(gains), unstable=self.unstable)
 
 
 class Steps:

@@ -11,7 +11,7 @@ from rigd.control.structure import overrides, steered
 from rigd.files.rig import Rig
 from rigd.tuning import CannotTune, rounded
 from rigd.tuning.coupled import Coupled
-from rigd.tuning.margins import GAIN_MARGIN
+from rigd.tuning.margins import GAIN_MARGIN, Margins
 from rigd.tuning.pid import PidTuning, check_path, tune_pid
 from rigd.tuning.pid_loop import Gains
 from rigd.tuning.pid_structure import Placed, rounds
@@ -32,6 +32,7 @@ from rigd.tuning.proposal import (
     wired,
     with_controllers,
 )
+from rigd.tuning.robust import PEAK_SENSITIVITY
 
 _TUNED = dict.fromkeys(("kc", "ti", "td", "kp", "ki", "kd", "weight", "schedule"))
 _MOST_SENSITIVITY = 2.0
@@ -46,6 +47,7 @@ def propose_pid(
     closed_loop_time: float | None = None,
     gain_margin: float = GAIN_MARGIN,
     progress: Callable[[float], None] = lambda share: None,
+    peak: float = PEAK_SENSITIVITY,
 ) -> Proposal:
     """Inner loops come first; then each outer loop and override, on what those leave it."""
     proposal = Proposal(_sections(rig, request))
@@ -59,7 +61,7 @@ def propose_pid(
         if done:
             tuned = (name for group in groups[:done] for name in group)
             rig = with_controllers(rig, {name: proposal.controllers[name] for name in tuned})
-        aim = _Aim(method, closed_loop_time, gain_margin)
+        aim = _Aim(method, closed_loop_time, gain_margin, peak)
         _tune_together(rig, {name: tables[name] for name in names}, aim, proposal, tell)
     return proposal
 
@@ -68,6 +70,14 @@ class _Aim(NamedTuple):
     method: str
     closed_loop_time: float | None
     gain_margin: float
+    peak: float
+
+    def is_short(self, margins: Margins) -> bool:
+        """Whether a loop among others has too little margin."""
+        if self.method == "iae":
+            return margins.gain < self.gain_margin
+        most = 1.01 * self.peak if self.method == "robust" else _MOST_SENSITIVITY
+        return margins.sensitivity > most
 
 
 def _tune_together(
@@ -78,7 +88,7 @@ def _tune_together(
     progress: Callable[[float], None],
 ) -> None:
     """Loops are closed one after the other, each tuned on the plant that the earlier ones leave."""
-    method, closed_loop_time, gain_margin = aim
+    method, closed_loop_time, gain_margin, peak = aim
     staying = _siblings(rig, tables)
     names = [*tables, *staying]
     placed = [Placed(rig, tables.get(name) or staying[name].table()) for name in names]
@@ -86,13 +96,16 @@ def _tune_together(
     own = [loop.path for loop in placed]
     for (y, u), path in zip(wiring, own, strict=True):
         with about(u, y):
-            check_path(path)
+            check_path(path, method)
     paths = {
         (i, j): cross
         for i, (y, _) in enumerate(wiring)
         for j, loop in enumerate(placed)
         if (cross := loop.path_to(y))
     }
+    coupled = any(i != j for i, j in paths)
+    if coupled and not all(path.stable for path in paths.values()):
+        raise CannotTune("these loops are coupled, and the plant is unstable; use mpc")
     plant = Coupled(paths, rig.period)
     loops = {names.index(name): _gains(params) for name, params in staying.items()}
     tunings: dict[int, PidTuning] = {}
@@ -100,10 +113,11 @@ def _tune_together(
     for i in sorted(range(len(tables)), key=lambda i: bool(own[i].unstable_zeros)):
         y, u = wiring[i]
         with about(u, y):
-            path = plant.seen_by(i, loops)
+            path = plant.seen_by(i, loops) if coupled else own[i]
             tunings[i] = tune_pid(
                 *(path, rig.period, method, closed_loop_time),
                 gain_margin=gain_margin,
+                peak=peak,
                 filter=tables[names[i]].get("filter", Gains(1, 1).filter),
                 inner_time=placed[i].inner_time,
                 progress=lambda share: progress((len(tunings) + share) / len(tables)),
@@ -116,9 +130,8 @@ def _tune_together(
                 f"{names[i]} has a loop gain of {path.gain * loops[i].kc:.3g}, so noise will "
                 "saturate it; the model may lack a delay or a sensor's lag"
             )
-    coupled = any(i != j for i, j in paths)
     if coupled and not closed_loop_time:
-        _detune(plant, loops, list(tunings), gain_margin if method == "iae" else None)
+        _detune(plant, loops, list(tunings), aim)
     for i, tuning in sorted(tunings.items()):
         found = plant.margins(i, loops) if coupled else tuning.margins
         if not found.stable:
@@ -128,6 +141,9 @@ def _tune_together(
         # The responses are those of one loop on its own; `rigd sim` shows them together.
         alone = {"overshoot": tuning.overshoot, "load_iae": tuning.load_iae}
         figures = {"closed_loop_time": tuning.closed_loop_time, **found.figures()}
+        if method == "robust":
+            figures |= {"gain_margin_down": found.gain_down} if found.gain_down < math.inf else {}
+            figures["noise_gain"] = loops[i].noise_gain(rig.period)
         proposal.figures[names[i]] = figures | (dict.fromkeys(alone) if coupled else alone)
         proposal.judge(names[i], found, plant.robust(loops) if coupled else tuning.robust)
         if "schedule" in tables[names[i]]:
@@ -180,16 +196,10 @@ def _gains(params: PidParams) -> Gains:
     return Gains(kc, kc / ki if ki else math.inf, kd / kc, params.filter if kp else 0.0)
 
 
-def _detune(
-    plant: Coupled, loops: dict[int, Gains], free: list[int], gain_margin: float | None
-) -> None:
+def _detune(plant: Coupled, loops: dict[int, Gains], free: list[int], aim: _Aim) -> None:
     """Lower the gain of each loop that the others leave too little margin."""
     for _ in range(100):
-        found = {i: plant.margins(i, loops) for i in free}
-        if gain_margin:
-            short = [i for i, margins in found.items() if margins.gain < gain_margin]
-        else:
-            short = [i for i, margins in found.items() if margins.sensitivity > _MOST_SENSITIVITY]
+        short = [i for i in free if aim.is_short(plant.margins(i, loops))]
         if not short:
             return
         for i in short:

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from rigd.errors import FileError
-from rigd.logs.table import MOST_BYTES, MOST_LINES, Hints, read_table
+from rigd.logs.series import Hints
+from rigd.logs.source import MOST_BYTES, MOST_LINES
+from rigd.logs.table import read_table
 
 T = [0, 1, 2, 4, 5, 6, 9, 10, 11, 12, 13, 15]
 U = [0, 0, 12.5, 12.5, 12.5, 50, 50, 50, 50, 50, 50, 50]

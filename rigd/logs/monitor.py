@@ -1,0 +1,89 @@
+"""A capture of a serial monitor, as a plain table with a header above the same lines.
+
+A terminal may stamp each line with the time, and a board may label each value.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from rigd.logs.cells import is_missing, is_number
+
+_WHEN = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d{1,9})?"
+_STAMP = re.compile(rf"\s*(?:\[({_WHEN})\]:?|({_WHEN}) ?(?:->|-->|>|→))\s*")
+_BARE_STAMP = re.compile(rf"\s*({_WHEN})[\s,;]+")
+_LABELLED = re.compile(
+    r"(?<![\w.-])(?P<label>[^\W\d][\w .()\[\]°%/-]{0,40}?)(?!(?<= \d):\d\d|(?<= \d\d):\d\d)"
+    r'"? ?[:=]\s{0,8}'
+    r'(?P<value>"[^"]{0,40}"|[-+]?\.?\d[\d:.]*(?:e[-+]?\d+)?|nan|ovf|null|true|false|on\b|off\b)'
+    r"(?:\s?(?P<unit>%|[°*]?[CFKVW]\b(?! ?[:=])|(?:ms|s|k?Pa|m?bar|mV)\b(?! ?[:=])))?",
+    re.IGNORECASE,
+)
+_LONGEST_LINE, _MOST_LABELS, _SAMPLE = 2000, 100, 300_000
+
+
+def _stamped(line: str, bare: bool = False) -> tuple[str, str]:
+    found = _STAMP.match(line) or (_BARE_STAMP.match(line) if bare else None)
+    return (found[found.lastindex or 0], line[found.end() :].strip()) if found else ("", line)
+
+
+def _labelled(line: str) -> Iterator[tuple[str, str]]:
+    for found in _LABELLED.finditer(line[:_LONGEST_LINE]):
+        value, unit = found["value"].strip('"'), (found["unit"] or "").replace("*", "°")
+        if value.lower() == "ovf":
+            value = ""
+        yield found["label"].strip(), f"{value} {unit}" if unit and is_number(value) else value
+
+
+def as_table(text: str) -> str | None:
+    """None if it is no such capture."""
+    sample = [line for line in text[:_SAMPLE].split("\n") if line.strip()][-300:]
+    payloads = [_stamped(line, bare=True)[1].lstrip() for line in sample]
+    if 2 * sum(not p[:1].isdigit() and any(_labelled(p)) for p in payloads) > len(sample):
+        return _by_labels(text.rstrip("\n").split("\n"))
+    stamped = [payload for stamp, payload in map(_stamped, sample) if stamp]
+    return (
+        _by_places(text.rstrip("\n").split("\n"), stamped)
+        if 2 * len(stamped) > len(sample)
+        else None
+    )
+
+
+def _by_places(lines: list[str], sample: list[str]) -> str:
+    """A line with too few or too many values was cut, and none can say which value is which."""
+    found = (
+        s for s in ("\t", ";", "|", ",") if 2 * sum(s in each for each in sample) > len(sample)
+    )
+    separator = next(found, None)
+    count = Counter(len(each.split(separator)) for each in sample).most_common(1)[0][0]
+    table = [""]
+    for stamp, payload in map(_stamped, lines):
+        cells = [cell.strip() for cell in payload.replace('"', "").split(separator)]
+        if len(cells) != count:
+            table.append("?" if payload.strip() else "")
+        else:
+            is_data = any(map(is_number, cells)) or all(map(is_missing, cells))
+            table.append("\t".join([stamp if is_data else "timestamp", *cells]))
+    return "\n".join(table) + "\n"
+
+
+def _by_labels(lines: list[str]) -> str:
+    """Values on lines of their own join the row above, until a label comes again."""
+    rows: list[dict[str, str]] = []
+    counts, last = Counter[str](), dict[str, str]()
+    for line in lines:
+        stamp, payload = _stamped(line, bare=True)
+        row = dict(_labelled(payload))
+        counts.update(row.keys())
+        if row and last and last.keys().isdisjoint(row) and last.get("timestamp", "") == stamp:
+            last |= row
+            row = {}
+        elif row:
+            last = row = {"timestamp": stamp, **row} if stamp else row
+        rows.append(row)
+    # A label that comes once is from a greeting, or from a line that was cut.
+    labels = [label for label, count in counts.items() if count > 1][:_MOST_LABELS]
+    if "timestamp" not in labels and any("timestamp" in row for row in rows):
+        labels.insert(0, "timestamp")
+    table = ("\t".join(row.get(label, "") for label in labels) for row in rows)
+    return "\n".join(["\t".join(labels), *table]) + "\n"
