@@ -48,7 +48,7 @@ def physical(model: str, **ranges: tuple[float, float]) -> Callable[[Series], Co
     def make(t: Series) -> Columns:
         physics = PHYSICAL_MODELS[model]
         inputs = {n: _levels(len(t), *span, seed) for seed, (n, span) in enumerate(ranges.items())}
-        values = physics.model.Params().model_dump()
+        values = physics.checked({})
         values |= {"volume": 1.3 * values["volume"], "first_pressure": 150.0}
         values["input_before"] = next(iter(inputs.values()))[0]
         outputs = physics.simulate(values, Run(t, inputs, {"temperature": t}))

@@ -1,6 +1,7 @@
 """The PID tuners on Åström and Hägglund's 134 plants and on nine of other kinds.
 
-Each is beside the least IAE that a slow global search finds at a peak sensitivity of 1.6.
+Each is beside the least IAE that a slow global search finds at a peak sensitivity of 1.6, from
+nothing or with the answer of `robust` among its starts.
 Run: python -m benchmarks.robust [WORD], for the plants whose name has that word.
 """
 
@@ -31,7 +32,8 @@ def compared(plant):
             gains = tune_pid(plant.transfer, plant.period, method).gains[:3]
             took = time.perf_counter() - began
             found[method] = [judge.iae(*gains), judge.peak(*gains), took]
-    least = judge.least_iae(PEAK, math.copysign(1, gains[0]))
+    sign, within = math.copysign(1, gains[0]), (0.99 * gains[0], *gains[1:])
+    least = min(judge.least_iae(PEAK, sign, known=known) for known in (None, within))
     return {method: [iae / least, *rest] for method, (iae, *rest) in found.items()}
 
 

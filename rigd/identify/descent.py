@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from rigd.identify.physics import Physics, Run, Values
 from rigd.identify.uncertainty import redundancy, standard_errors
 from rigd.logs.series import Series
+from simplant.linalg import least_squares as projection
 
 #: One descent changes a parameter by at most this factor.
 _REACH = 1e4
@@ -73,6 +74,8 @@ class Descent:
     def descend(self, start: Values) -> Minimum:
         """Each output is weighted by its error at `start`, so a second descent is the better."""
         first = self._residuals(start)
+        if not self._free:
+            return Minimum(start, first, [], _cost(first))
         sizes = {name: _size(residual) for name, residual in first.items()}
         ends = np.cumsum([len(residual) for residual in first.values()])
 
@@ -85,7 +88,7 @@ class Descent:
             weighted,
             np.ones(len(self._free)),
             bounds=(low, high),
-            diff_step=[1e-6] * len(self._free),
+            diff_step=[self._physics.step] * len(self._free),
             xtol=1e-6,
             ftol=1e-2 / int(ends[-1]),
             max_nfev=30,
@@ -96,8 +99,32 @@ class Descent:
         residuals = {name: part * size for part, (name, size) in parts}
         blocks = zip(np.split(np.asarray(found.jac), ends[:-1]), sizes.values(), strict=True)
         slopes = [(block * size / np.array(units)).T for block, size in blocks]
-        cost = sum(2 * len(residual) * math.log(_size(residual)) for residual in residuals.values())
-        return Minimum(values, residuals, slopes, cost)
+        return Minimum(values, residuals, slopes, _cost(residuals))
+
+    def redundant(self, values: Values) -> dict[str, list[str]]:
+        """The free values whose effect those before them have too, each with those."""
+        sizes = {name: float(np.nanstd(y)) or 1.0 for name, y in self._run.outputs.items()}
+        kept: dict[str, Series] = {}
+        found: dict[str, list[str]] = {}
+        for name, step in zip(self._free, 0.003 * np.eye(len(self._free)), strict=True):
+            more, less = (self._residuals(self._moved(values, 1 + s * step)) for s in (1, -1))
+            effect = np.concatenate([(more[y] - less[y]) / size for y, size in sizes.items()])
+            if (size := float(np.linalg.norm(effect))) < 1e-9:
+                found[name] = []
+                continue
+            others = np.array(list(kept.values())).reshape(-1, len(effect)).T
+            shares = projection(others, effect / size) if kept else np.zeros(0)
+            if np.linalg.norm(effect / size - others @ shares) < 2e-4:
+                found[name] = [
+                    n for n, share in zip(kept, shares, strict=True) if abs(share) > 0.01
+                ]
+            else:
+                kept[name] = effect / size
+        return found
+
+
+def _cost(residuals: dict[str, Series]) -> float:
+    return sum(2 * len(residual) * math.log(_size(residual)) for residual in residuals.values())
 
 
 def best(minima: Iterable[Minimum]) -> Minimum:

@@ -1,97 +1,38 @@
-"""Output-error fits of first-order, second-order and integrating models with delay."""
+"""Output-error fits of linear models with delay, from one or more inputs to an output."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rigd.errors import UsageError
-from rigd.identify import series
-from rigd.identify.response import Steps
-from rigd.identify.search import Search, Trial
-from rigd.identify.series import CannotFit, rounded
-from rigd.identify.uncertainty import (
-    LOOSE,
-    explained,
-    misfits,
-    redundancy,
-    standard_errors,
-    undetermined,
+from rigd.identify import diagnosis, doubts, series
+from rigd.identify.choice import only, simplest, without_idle
+from rigd.identify.diagnosis import Finding
+from rigd.identify.fitted import FittedPath, LinearFit
+from rigd.identify.forms import FORMS, Form
+from rigd.identify.past import (
+    Found,
+    Input,
+    Source,
+    choose_past,
+    earlier_input,
+    forced,
+    has_unforced,
 )
-from rigd.logs.series import FEWEST_ROWS, LARGEST, Series
+from rigd.identify.response import Steps
+from rigd.identify.search import Search, Structure
+from rigd.identify.series import CannotFit
+from rigd.identify.uncertainty import explained, misfits
+from rigd.logs.series import LARGEST, Series
 from rigspec.declare import unknown
-from simplant.transfer import Transfer
 
-__all__ = ["LINEAR_MODELS", "CannotFit", "LinearFit", "fit_linear"]
+__all__ = ["LINEAR_MODELS", "CannotFit", "LinearFit", "fit_linear", "fit_output", "fit_outputs"]
 
-#: Model -> its number of lags.
-LINEAR_MODELS = {"fopdt": 1, "sopdt": 2, "integrating": 0}
-Source = Literal["given", "first row", "zero", "estimated"]
-
-
-@dataclass(frozen=True)
-class LinearFit:
-    """y = rest_level + gain e^(-delay s) / ((lag s + 1) ...) (u - input_before).
-
-    An integrating model has s in place of the lags, and its gain is per second.
-    Each `*_error` is a standard error, infinite where the data leaves the parameter free.
-    """
-
-    model: str
-    gain: float
-    lags: list[float]
-    delay: float
-    rmse: float
-    gain_error: float
-    lag_errors: list[float]
-    delay_error: float
-    rest_level: float
-    rest_level_error: float
-    input_before: float
-    input_before_source: Source
-    #: The share of the output's variance that the model accounts for.
-    explained: float
-    #: The model's output in every row.
-    fitted: Series = field(repr=False, compare=False)
-    warnings: list[str]
-
-    def section(self, input_name: str, output_name: str) -> dict[str, Any]:
-        """The keys of a rig file's `[model]`."""
-        path: dict[str, Any] = {"input": input_name, "output": output_name}
-        path["gain"] = rounded(self.gain)
-        path |= {"lags": [rounded(lag) for lag in self.lags]} if self.lags else {"integrator": True}
-        path["delay"] = rounded(self.delay)
-        point = {input_name: self.input_before, output_name: self.rest_level}
-        point = {name: rounded(value, 7) for name, value in point.items()}
-        return {"type": "linear", "paths": [path], "operating_point": point}
-
-    def transfer(self) -> Transfer:
-        path = np.array([1.0] if self.lags else [1.0, 0.0])
-        for lag in self.lags:
-            path = np.convolve(path, [lag, 1.0])
-        return Transfer.from_polynomials([self.gain], path.tolist(), self.delay)
-
-
-class _Past(NamedTuple):
-    """One guess at the input before the first row, and the minima that it leads to."""
-
-    source: Source
-    before: float
-    search: Search
-    minima: list[Trial]
-    #: Another earlier input that fits better, though not by enough to be believed.
-    better: float | None = None
-
-    def input_before(self, trial: Trial) -> float:
-        if self.source != "estimated" or abs(trial.weights[1]) < 1e-100:
-            return self.before
-        return self.before - float(trial.weights[2] / trial.weights[1])
-
-    @property
-    def squares(self) -> float:
-        return self.minima[0].squares
+LINEAR_MODELS = (*FORMS, "lead", "auto")
+#: A form is wrong enough to mislead a drift or a past if it leaves this many times the squares.
+_ABSORBS = 2.0
 
 
 def fit_linear(
@@ -101,137 +42,192 @@ def fit_linear(
     model: str = "fopdt",
     input_before: float | None = None,
 ) -> LinearFit:
-    """Fit a model to a test that starts at rest. Raises `CannotFit`.
+    """`u` holds from each time to the next, and a NaN in `y` is skipped. Raises `CannotFit`."""
+    times = series.elapsed(t)
+    own = Input(times, series.held(u, "the input", len(times)), given=input_before)
+    return fit_output([own], y, model)
 
-    `u` holds from each time to the next, and a NaN in `y` is skipped. Without `input_before`,
-    the earlier input is the first row's or zero, whichever fits; if neither does, it is estimated.
-    """
+
+def fit_outputs(
+    inputs: Sequence[Input],
+    outputs: Sequence[tuple[str, Series]],
+    model: str,
+    others: Sequence[Input],
+) -> list[LinearFit]:
+    """Where one output shows that an input was off before, that holds for all."""
+    fits = [fit_output(inputs, y, model, name, others) for name, y in outputs]
+    off = {p.input for fit in fits for p in fit.paths if fit.earlier[p.input][1] == "zero"}
+    known = [own._replace(given=0.0) if place in off else own for place, own in enumerate(inputs)]
+    for row, ((name, y), fit) in enumerate(zip(outputs, fits, strict=True)):
+        if any(fit.earlier[place][1] == "first row" for place in off):
+            again = fit_output(known, y, model, name, others)
+            zero: tuple[float, Source] = 0.0, "zero"
+            earlier = [zero if p in off else each for p, each in enumerate(again.earlier)]
+            fits[row] = replace(again, earlier=earlier)
+    return fits
+
+
+def fit_output(
+    inputs: Sequence[Input],
+    y: ArrayLike,
+    model: str,
+    name: str = "the output",
+    others: Sequence[Input] = (),
+) -> LinearFit:
+    """`others` are further columns, which may turn out to matter. Raises `CannotFit`."""
     if model not in LINEAR_MODELS:
         raise UsageError(unknown("model", model, LINEAR_MODELS))
-    if input_before is not None and not abs(input_before) <= LARGEST:
-        raise UsageError(f"the earlier input cannot be {input_before:g}")
-    times = series.elapsed(t)
-    inputs = series.held(u, "the input", len(times))
-    outputs = series.measured(y, "the output", len(times))
-    good = ~np.isnan(outputs)
-    if not series.varies(times[good]):
-        raise CannotFit("the output is measured at only one time")
-    past = _choose_past(times, inputs, outputs, LINEAR_MODELS[model], input_before)
-    search = past.search
-    best = search.polish(past.minima[0])
-    fitted = best.weights[0] + best.weights[1:] @ search.responses(best.shape, times)
-    residual = outputs[good] - fitted[good]
-    errors = standard_errors([search.slopes(best)], [residual])
-    level, gain = map(float, best.weights[:2])
-    share = explained(outputs[good], residual)
-    if past.source == "zero" and not series.varies(inputs) and share < 0.2:
-        raise CannotFit(_no_change(inputs[0]) + ", and the output shows no step")
-    if abs(gain) < 1e-100:
-        raise CannotFit("the output does not follow the input; check the columns")
-    fit = LinearFit(
-        model=model,
-        gain=gain,
-        lags=best.shape.lags,
-        delay=best.shape.delay,
-        rmse=float(np.sqrt(np.mean(residual**2))),
-        gain_error=errors[1],
-        lag_errors=errors[len(best.weights) : -1],
-        delay_error=errors[-1],
-        rest_level=level,
-        rest_level_error=errors[0],
-        input_before=past.input_before(best),
-        input_before_source=past.source,
-        explained=share,
-        fitted=fitted,
-        warnings=[],
-    )
-    poor = misfits("the output", times, outputs, fitted)
-    return replace(fit, warnings=[*poor, *_doubts(fit, search), *_rivals(fit, past, residual)])
-
-
-def _no_change(value: float) -> str:
-    return f"the input never changes from {value:g}"
-
-
-def _choose_past(t: Series, u: Series, y: Series, order: int, given: float | None) -> _Past:
-    good = ~np.isnan(y)
-    first = float(u[0])
-    # A change has no effect until after its own row.
-    acting = u[t < t[good][-1]]
-
-    def tried(source: Source, before: float) -> _Past:
-        inputs = [Steps(t, u - before)]
-        if source == "estimated":
-            inputs.append(Steps(t[:1], np.ones(1)))
-        search = Search(t[good], y[good], inputs, order)
-        return _Past(source, before, search, search.minima())
-
-    if given is not None or not series.varies(acting):
-        before = float(given or 0.0)
-        if not series.varies(np.append(acting, before)):
-            raise CannotFit(f"{_no_change(before)}; a fit needs a step, or another earlier input")
-        return tried("zero" if given is None else "given", before)
-    past = tried("first row", first)
-    if first:
-        zero = tried("zero", 0.0)
-        if zero.squares * (1 + 10 / len(zero.search.some)) < past.squares:
-            past = zero
-    exact = 1e-10 * float(np.var(y[good])) * len(past.search.some)
-    if past.squares < exact or good.sum() < 3 * FEWEST_ROWS:
-        return past
-    free = tried("estimated", first)
-    estimate = free.input_before(free.minima[0])
-    # A free earlier input can also hide a wrong model. So it must fit better by far, or be far
-    # from the assumed one. An integrator adds up even a small difference.
-    far = abs(estimate - past.before) > 0.15 * np.ptp(np.append(u, past.before))
-    needed = 2.0 if order == 0 else 1.2 if far else 20.0
-    if free.squares * needed < past.squares:
-        return free
-    return past._replace(better=estimate) if free.squares * 2 < past.squares else past
-
-
-def _doubts(fit: LinearFit, search: Search) -> Iterator[str]:
-    step, more = search.interval, "test with a larger step, or for longer"
-    steps = search.inputs[0]
-    seen = float(search.t[-1] - steps.t[np.argmax(steps.u != 0)]) - fit.delay
-    if fit.lags and fit.lags[0] > seen:
-        yield (
-            "the test ends long before the output settles, so the gain and the lag are "
-            "extrapolated; test for longer, or fit the integrating model"
+    form = FORMS[{"auto": "fopdt", "lead": "inverse"}.get(model, model)]
+    search, outputs, start = prepare(inputs, y, name, form)
+    trial = search.first(start)
+    minima = search.minima if len(inputs) == 1 else []
+    found = choose_past(search, search.polish(trial), inputs)
+    columns = list(diagnosis.other_columns(search, found, inputs, others, name))
+    accounted = any(finding.biases is not None for finding in columns)
+    found = found if accounted else diagnosis.with_plain_drift(search, found)
+    earlier = [earlier_input(found.general, own, place) for place, own in enumerate(inputs)]
+    general, kept = without_idle(search, found.general)
+    trial = found.trial if len(kept) == len(inputs) else only(search, found.trial, kept)
+    names, findings = [inputs[place].name for place in kept], columns
+    if model == "auto":
+        trial, reasons = simplest(search, general, [f"{each} to {name}" for each in names])
+        findings += [Finding(reason, serious=False) for reason in reasons]
+    if has_unforced(general) and search.ratio(trial, general) > _ABSORBS:
+        fit, found, search = _apart_from_unforced(
+            search, Found(trial, general), inputs, outputs, kept, earlier
         )
-    if not fit.gain_error <= LOOSE * abs(fit.gain):
-        yield undetermined("the gain", fit.gain, fit.gain_error, more)
-    names = ["the lag"] if len(fit.lags) == 1 else ["the longer lag", "the shorter lag"]
-    loose = [not e <= LOOSE * lag for lag, e in zip(fit.lags, fit.lag_errors, strict=True)]
-    close = len(fit.lags) == 2 and fit.lags[1] > max(0.7 * fit.lags[0], step)
-    if close and fit.lags[0] - fit.lags[1] < 2 * sum(fit.lag_errors):
-        yield f"the data does not tell the two lags apart; their sum is {sum(fit.lags):.3g} s"
     else:
-        for i, (lag, error) in enumerate(zip(fit.lags, fit.lag_errors, strict=True)):
-            remedy = "fopdt may serve as well" if i else more
-            if lag < step / 2:
-                remedy = remedy if i else "sample faster"
-                yield f"the data does not determine {names[i]}, which is under a sample; {remedy}"
-            elif loose[i]:
-                yield undetermined(names[i], lag, error, remedy)
-    # An error that is small beside the lags does not matter, even if the delay is zero.
-    if not fit.delay_error <= max(LOOSE * fit.delay, 0.02 * min(sum(fit.lags), seen), step / 2):
-        yield undetermined("the delay", fit.delay, fit.delay_error, "test with more, larger steps")
-
-
-def _rivals(fit: LinearFit, past: _Past, residual: Series) -> Iterator[str]:
-    """Standard errors see only the nearest minimum."""
-    if past.better is not None:
-        yield (
-            f"an earlier input of {past.better:.3g} would fit better than {past.before:g}; "
-            "the plant may be nonlinear, or may not have been at rest"
+        found = found._replace(
+            trial=trial if trial.structure == start else search.polish(trial), general=general
         )
-    within = past.squares * (1 + 4 * redundancy(residual) / len(residual))
-    apart = 3 * fit.delay_error + 2 * past.search.interval
-    for other in past.minima:
-        if other.squares <= within and abs(other.shape.delay - fit.delay) > apart:
-            yield (
-                f"a delay of {other.shape.delay:.3g} s with a gain of {other.weights[1]:.3g} "
-                "fits as well; test with steps of unequal length"
-            )
-            return
+        fit = result(search, found, inputs[0].t, outputs, kept, earlier)
+    if (
+        not any(series.varies(u.values) or u.given is not None for u in inputs)
+        and fit.explained < 0.2
+    ):
+        raise CannotFit(_no_change(inputs[0]) + ", and the output shows no step")
+    findings += () if accounted else diagnosis.shape(search, found, names, name)
+    findings += _about(fit, search, found, inputs, name)
+    if minima and found.trial.structure == start and not fit.drift:
+        findings += map(Finding, doubts.rivals(fit.paths[0], minima, search, found.trial))
+    for own in inputs:
+        findings += diagnosis.feedback(own, outputs, fit.fitted, name)
+    poor = misfits(name, inputs[0].t, outputs, fit.fitted)
+    return replace(
+        fit,
+        warnings=[*poor, *(finding.text for finding in findings if finding.serious)],
+        notes=[finding.text for finding in findings if not finding.serious],
+        biased=any(finding.biases for finding in findings),
+    )
+
+
+def _apart_from_unforced(
+    search: Search,
+    found: Found,
+    inputs: Sequence[Input],
+    y: Series,
+    kept: Sequence[int],
+    earlier: list[tuple[float, Source]],
+) -> tuple[LinearFit, Found, Search]:
+    """A drift or a past would take up a wrong form's error. So the general fit's are taken off."""
+    t, general = inputs[0].t, found.general
+    unforced = search.output(general, t) - search.output(forced(general), t)
+    good = ~np.isnan(y)
+    search = Search(t[good], (y - unforced)[good], _busiest(general.structure))
+    trial, rich = (search.refine(forced(each).structure, each.shapes) for each in found[:2])
+    found = Found(search.polish(trial), rich)
+    fit = result(search, found, t, y - unforced, kept, earlier)
+    share = explained(y, (y - unforced - fit.fitted)[good])
+    drift = float(general.weights[-1].sum())
+    return replace(fit, fitted=fit.fitted + unforced, drift=drift, explained=share), found, search
+
+
+def prepare(
+    inputs: Sequence[Input], y: ArrayLike, name: str, form: Form
+) -> tuple[Search, Series, Structure]:
+    """The search, the checked output, and the plant at rest. An input that is constant was 0."""
+    t = inputs[0].t
+    outputs = series.measured(y, name, len(t))
+    good = ~np.isnan(outputs)
+    if not series.varies(t[good]):
+        raise CannotFit(f"{name} is measured at only one time")
+    for own in inputs:
+        if own.given is not None and not abs(own.given) <= LARGEST:
+            raise UsageError(f"the earlier input cannot be {own.given:g}")
+    acting = t < t[good][-1]  # A change has no effect until after its own row.
+
+    def moves(befores: Sequence[float]) -> bool:
+        pairs = zip(inputs, befores, strict=True)
+        return any(series.varies(np.append(own.values[acting], b)) for own, b in pairs)
+
+    befores = [float(own.values[0]) if own.given is None else own.given for own in inputs]
+    if not moves(befores) and not moves(befores := [own.given or 0.0 for own in inputs]):
+        raise CannotFit(f"{_no_change(inputs[0])}; a fit needs a step, or another earlier input")
+    paths = tuple(own.path(before, form) for own, before in zip(inputs, befores, strict=True))
+    every = slice(None) if good.all() else good
+    return Search(t[every], outputs[every], _busiest(start := Structure(paths))), outputs, start
+
+
+def _busiest(structure: Structure) -> Steps:
+    return max((path.steps for path in structure.paths), key=lambda steps: len(steps.t))
+
+
+def _no_change(own: Input) -> str:
+    return f"the input never changes from {own.values[0]:g}"
+
+
+def result(
+    search: Search,
+    found: Found,
+    t: Series,
+    y: Series,
+    kept: Sequence[int],
+    earlier: list[tuple[float, Source]],
+) -> LinearFit:
+    """`found` has the paths of the inputs `kept`."""
+    if all(abs(found.trial.gain(place)) < 1e-100 for place in range(len(kept))):
+        raise CannotFit("the output does not follow the input; check the columns")
+    closer = found.general if diagnosis.beats(search, found.general, found.trial, 2) else None
+    trial, earlier = search.finish(found.trial), earlier.copy()
+    for place, path in enumerate(trial.structure.paths):
+        if path.past != "rest":
+            earlier[kept[place]] = trial.input_before(place), "estimated"
+    level_error, errors = doubts.errors(search, trial, closer)
+    forms = (path.form for path in trial.structure.paths)
+    each = enumerate(zip(kept, forms, trial.shapes, errors, strict=True))
+    return LinearFit(
+        paths=[
+            FittedPath(own, f, s, trial.gain(p), trial.lead(p), e) for p, (own, f, s, e) in each
+        ],
+        rmse=float(np.sqrt(np.mean(trial.residual**2))),
+        rest_level=trial.level,
+        rest_level_error=level_error,
+        earlier=earlier,
+        explained=explained(y, trial.residual),
+        fitted=y - trial.residual if len(t) == len(search.all_t) else search.output(trial, t),
+        drift=float(trial.weights[-1].sum()),
+    )
+
+
+def _about(
+    fit: LinearFit, search: Search, found: Found, inputs: Sequence[Input], name: str
+) -> list[Finding]:
+    findings, kept = [], [path.input for path in fit.paths]
+    for fitted, path in zip(fit.paths, found.trial.structure.paths, strict=True):
+        which = f"{inputs[fitted.input].name} to {name}: " * (len(inputs) > 1)
+        findings += [Finding(which + text) for text in doubts.doubts(fitted, path, search)]
+    for own in (own for place, own in enumerate(inputs) if place not in kept):
+        why = f"shows no effect on {name}" if series.varies(own.values) else "never changes"
+        findings.append(Finding(f"{own.name} {why}, so that path is left out", serious=False))
+    if fit.rmse > 1.5 * np.std(found.trial.residual) + 0.01 * search.range:
+        late = f"{name} fits the start of the record far better than the rest"
+        findings.append(Finding(f"{late}; look in the plot, and cut it with --from and --to"))
+    if found.better is not None:
+        better = f"an earlier input of {found.better:.3g} would fit better than 0"
+        findings.append(
+            Finding(f"{better}; the plant may be nonlinear, or may not have been at rest")
+        )
+    if fit.drift:
+        drifts = f"{name} drifts by {fit.drift:+.2g} over the record"
+        findings.append(Finding(f"{drifts}; that drift is fitted too, and left out of the model"))
+    return findings

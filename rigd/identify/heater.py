@@ -7,15 +7,14 @@ import numpy as np
 from scipy.special import exprel
 
 from rigd.identify.fit import fit_linear
-from rigd.identify.physics import Linearly, Physics, Run, Values, signal
+from rigd.identify.physics import BuiltIn, Linearly, Run, Values, signal
 from rigd.identify.response import recur
 from rigd.identify.series import CannotFit, interval
 from rigd.logs.series import Series
 from simplant.models.water_heater import HEAT_CAPACITY, WaterHeater, passage
 
 
-class Heater(Physics):
-    model = WaterHeater
+class Heater(BuiltIn):
     fitted = ("volume", "gain", "delay", "feed_temperature")
     counted = ("cells", (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20))
     resting = "heater"
@@ -49,7 +48,7 @@ class Heater(Physics):
             upstream.append(recur(shares[0], added, float(rest)))
         return {"temperature": upstream[-1][np.searchsorted(grid, run.t)]}
 
-    def guesses(self, values: Values, run: Run) -> Iterator[Values]:
+    def guesses(self, values: Values, run: Run, free: Sequence[str]) -> Iterator[Values]:
         flow = float(signal("flow", values, run).mean())
         if flow <= 0:
             raise CannotFit("no water flows, so the heater's volume and gain cannot be told apart")

@@ -1,4 +1,4 @@
-"""Output-error fits of the physical parameters of `pressure-tank` and `water-heater`."""
+"""Output-error fits of the physical parameters of a built-in model, or of equations."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -11,21 +11,25 @@ from numpy.typing import ArrayLike
 from rigd.errors import UsageError
 from rigd.identify import series
 from rigd.identify.descent import Descent, Minimum, best, climb
-from rigd.identify.fit import Source
 from rigd.identify.heater import Heater
+from rigd.identify.past import Source
 from rigd.identify.physics import Physics, Run, Values
 from rigd.identify.series import CannotFit, rounded
 from rigd.identify.tank import Tank
 from rigd.identify.uncertainty import LOOSE, explained, misfits, undetermined
 from rigd.logs.series import LARGEST, Series
-from rigspec.declare import Invalid, parse, unknown
+from rigspec.declare import unknown
 
-PHYSICAL_MODELS: dict[str, Physics] = {"pressure-tank": Tank(), "water-heater": Heater()}
+PHYSICAL_MODELS: dict[str, Physics] = {
+    each.name: each for each in (Tank("pressure-tank"), Heater("water-heater"))
+}
 
 
 @dataclass(frozen=True)
 class PhysicalFit:
-    model: str
+    physics: Physics
+    #: Also those that are no parameters.
+    values: Values
     #: Every parameter, in the model's units; one that has a column is at that column's median.
     parameters: Values
     #: The standard error of each fitted parameter.
@@ -47,11 +51,11 @@ class PhysicalFit:
         values = self.parameters.items()
         digits = {name: 5 if name in self.errors else 9 for name in self.parameters}
         kept = {n: v if isinstance(v, int) else rounded(v, digits[n]) for n, v in values}
-        return {"type": self.model, **kept}
+        return self.physics.section(kept, list(self.errors))
 
 
 def fit_physical(
-    model: str,
+    model: str | Physics,
     t: ArrayLike,
     signals: Mapping[str, ArrayLike],
     *,
@@ -64,9 +68,12 @@ def fit_physical(
 
     `fix` holds parameters, `start` fits them from there, and `known` replaces the defaults.
     """
-    if model not in PHYSICAL_MODELS:
+    if isinstance(model, str) and model not in PHYSICAL_MODELS:
         raise UsageError(unknown("model", model, PHYSICAL_MODELS))
-    physics, fix, start = PHYSICAL_MODELS[model], dict(fix or {}), dict(start or {})
+    if input_before is not None and not abs(input_before) <= LARGEST:
+        raise UsageError(f"the earlier input cannot be {input_before:g}")
+    physics = PHYSICAL_MODELS[model] if isinstance(model, str) else model
+    fix, start = dict(fix or {}), dict(start or {})
     run = _run(physics, t, signals)
     values = _values(physics, run, fix, start, known or {})
     free = [n for n in (*physics.fitted, *physics.also) if n in physics.fitted or n in start]
@@ -84,31 +91,38 @@ def fit_physical(
             )
     if not free:
         raise UsageError("every parameter is fixed; leave at least one to fit")
-    pasts = _pasts(physics, run, values, input_before)
+    pasts = physics.pasts(run, values, input_before)
     counted = physics.counted if physics.counted and physics.counted[0] not in fix else None
-    unknowns = [*free, *physics.hidden]
-    for name in unknowns:
+    for name in free:
         if name not in physics.scales(run) and not values[name] > 0:
             raise UsageError(f"{name} cannot be fitted from 0; give --start {name}=VALUE")
 
     with np.errstate(all="ignore"):
         opening = run.opening()
-        search = Descent(physics, opening, unknowns).descend
-        found = {}
-        for source, before in pasts.items():
-            base = values | {"input_before": before}
-            usable = set(unknowns) - start.keys()
-            guesses = physics.guesses(base, opening)
-            starts = (base | {n: v for n, v in guess.items() if n in usable} for guess in guesses)
-            found[source] = search(best(map(search, starts)).values)
+        if physics.holds_redundant:
+            starts = [values | past for past in pasts.values()]
+            redundant = _redundant(
+                physics, opening, sorted(free, key=lambda n: n not in start), starts
+            )
+            warnings += [
+                _held(name, values[name], like) for name, like in redundant.items() if like
+            ]
+            free = [name for name in free if name not in redundant]
+        unknowns = [*free, *physics.hidden(run)]
+        search, found = Descent(physics, opening, unknowns).descend, {}
+        usable = [name for name in unknowns if name not in start]
+        for source, past in pasts.items():
+            guesses = physics.guesses(base := values | past, opening, usable)
+            tried = (base | {n: v for n, v in guess.items() if n in usable} for guess in guesses)
+            found[source] = search(best(map(search, tried)).values)
         source = next(s for s in found if best(found.values()).as_good(found[s]))
         minima = climb(search, found[source], *counted) if counted else [found[source]]
-        if opening is not run:
+        if opening is not run and len(run.t) <= physics.most_rows:
             near = [m.values for m in minima if best(minima).as_good(m)]
             minima = list(map(Descent(physics, run, unknowns).descend, near))
         chosen = best(minima)
         rivals = [m.values for m in minima if chosen.as_good(m)]
-        fit = _result(model, run, chosen, rivals, free, source)
+        fit = _result(physics, run, chosen, rivals, free, source)
     if counted:
         warnings += _about_count(counted[0], counted[1][-1], rivals)
     loose = dict(_loose(fit, run))
@@ -120,25 +134,63 @@ def fit_physical(
     )
 
 
+def predict(fit: PhysicalFit, t: ArrayLike, signals: Mapping[str, ArrayLike]) -> dict[str, Series]:
+    """The outputs in another test. Only how that began is fitted."""
+    physics = fit.physics
+    run = _run(physics, t, signals)
+    hidden, pasts = physics.hidden(run), physics.pasts(run, fit.values, None).values()
+    with np.errstate(all="ignore"):
+        descent = Descent(physics, run.opening(), list(hidden))
+        found = best(descent.descend(fit.values | hidden | past) for past in pasts)
+        return _simulated(physics, found.values, run)
+
+
+def _simulated(physics: Physics, values: Values, run: Run) -> dict[str, Series]:
+    found = {name: y for name, y in physics.simulate(values, run).items() if name in run.outputs}
+    for name in found.keys() & physics.late:
+        found[name][0] = np.nan
+    return found
+
+
+def _redundant(
+    physics: Physics, run: Run, free: list[str], starts: list[Values]
+) -> dict[str, list[str]]:
+    """Those that act only as some of those before them do, however the run began; and those."""
+    each = [Descent(physics, run, free).redundant(values) for values in starts]
+    found = {name: like for name, like in each[0].items() if all(name in other for other in each)}
+    if found.keys() >= set(free):
+        raise CannotFit("no parameter has an effect on the outputs that the data has")
+    return found
+
+
+def _held(name: str, value: float, like: list[str]) -> str:
+    others = " and ".join(like)
+    return (
+        f"the data cannot tell {name} from {others}, so {name} is held at {value:g}; "
+        f"if you know one of them, --fix it"
+    )
+
+
 def _run(physics: Physics, t: ArrayLike, signals: Mapping[str, ArrayLike]) -> Run:
-    kind, times = physics.model, series.elapsed(t)
-    for name in signals.keys() - {*kind.inputs, *kind.outputs}:
-        raise UsageError(unknown("signal", name, [*kind.inputs, *kind.outputs]))
-    inputs = {n: series.held(signals[n], n, len(times)) for n in kind.inputs if n in signals}
-    main = next(iter(kind.outputs))
-    if main not in signals:
+    times = series.elapsed(t)
+    for name in signals.keys() - {*physics.inputs, *physics.outputs}:
+        raise UsageError(unknown("signal", name, [*physics.inputs, *physics.outputs]))
+    inputs = {n: series.held(signals[n], n, len(times)) for n in physics.inputs if n in signals}
+    main = next(iter(physics.outputs))
+    if not signals.keys() & (physics.needs or physics.outputs):
         raise UsageError(f"no column is called {main}; give --output {main}=COL")
-    outputs = {n: series.measured(signals[n], n, len(times)) for n in kind.outputs if n in signals}
+    outputs = {
+        n: series.measured(signals[n], n, len(times)) for n in physics.outputs if n in signals
+    }
     return Run(times, inputs, outputs)
 
 
 def _values(
     physics: Physics, run: Run, fix: Values, start: Values, known: Mapping[str, Any]
 ) -> Values:
-    kind = physics.model
-    fields = kind.Params.model_fields
-    for name in fix.keys() - {*fields, *kind.inputs}:
-        raise UsageError("--fix: " + unknown("parameter", name, {**fields, **kind.inputs}))
+    fields = physics.units
+    for name in fix.keys() - {*fields, *physics.inputs}:
+        raise UsageError("--fix: " + unknown("parameter", name, {**fields, **physics.inputs}))
     fittable = [*physics.fitted, *physics.also, *(physics.counted or ())[:1]]
     for name in start.keys() - set(fittable):
         raise UsageError("--start: " + unknown("parameter to fit", name, fittable))
@@ -148,66 +200,40 @@ def _values(
         number = isinstance(value, int | float) and not isinstance(value, bool)
         if not (number and (value == 0 or 1e-15 <= abs(value) <= 1e15)):
             raise UsageError(f"{name} cannot be {value}; give a number within 1e-15 and 1e15")
-    given = {**known, **start, **fix}
-    try:
-        values = parse(kind.Params, {n: v for n, v in given.items() if n in fields}).model_dump()
-    except Invalid as error:
-        raise UsageError(str(error)) from None
-    for name in kind.inputs:
+    values = physics.checked({**known, **start, **fix})
+    for name in physics.inputs:
         if name in run.inputs:
             if name in values:
                 values[name] = float(np.median(run.inputs[name]))
-        elif name not in values:
+        elif name in fix or name not in values:
             if name not in fix:
                 raise UsageError(
                     f"no column is called {name}; give --input {name}=COL, or --fix {name}=VALUE"
                 )
             values[name] = float(fix[name])
-    return values | dict.fromkeys(physics.hidden, 1.0)
-
-
-def _pasts(
-    physics: Physics, run: Run, values: Values, given: float | None
-) -> dict[Source | None, float]:
-    """The earlier inputs to try, the likelier first."""
-    name = physics.resting
-    if name is None:
-        if given is not None:
-            raise UsageError("this model starts from its first reading; leave out --input-before")
-        return {None: 0.0}
-    if given is not None and not abs(given) <= LARGEST:
-        raise UsageError(f"the earlier input cannot be {given:g}")
-    first = float(run.inputs[name][0]) if name in run.inputs else values[name]
-    moves = any(series.varies(u) for u in run.inputs.values())
-    if not moves and first == (given or 0.0):
-        raise CannotFit(f"{name} never changes from {first:g}; a fit needs a step")
-    if given is not None:
-        return {"given": given}
-    pasts: dict[Source | None, float] = {"first row": first} if moves else {}
-    return pasts | {"zero": 0.0} if first else pasts
+    return values | physics.hidden(run)
 
 
 def _result(
-    model: str,
+    physics: Physics,
     run: Run,
     chosen: Minimum,
     rivals: list[Values],
     free: list[str],
     source: Source | None,
 ) -> PhysicalFit:
-    physics, values = PHYSICAL_MODELS[model], chosen.values
+    values = chosen.values
     # The errors hold for one number of cells, so they grow by what the others would change.
     errors = {
         name: math.hypot(error, max(abs(rival[name] - values[name]) for rival in rivals) / 2)
         for name, error in zip(free, chosen.errors(), strict=False)
     }
-    fitted = {n: y for n, y in physics.simulate(values, run).items() if n in run.outputs}
-    for name in fitted.keys() & physics.late:
-        fitted[name][0] = np.nan
-    residuals = chosen.residuals
+    fitted = _simulated(physics, values, run)
+    residuals = {n: r[~np.isnan(r)] for n, y in run.outputs.items() for r in [y - fitted[n]]}
     return PhysicalFit(
-        model=model,
-        parameters={name: values[name] for name in physics.model.Params.model_fields},
+        physics=physics,
+        values=values,
+        parameters={name: values[name] for name in physics.units},
         errors=errors,
         rmse={name: float(np.sqrt(np.mean(r**2))) for name, r in residuals.items()},
         explained={name: explained(run.outputs[name], r) for name, r in residuals.items()},
@@ -229,7 +255,7 @@ def _about_count(name: str, most: int, rivals: list[Values]) -> Iterator[str]:
 
 
 def _loose(fit: PhysicalFit, run: Run) -> Iterator[tuple[str, str]]:
-    scales = PHYSICAL_MODELS[fit.model].scales(run)
+    scales = fit.physics.scales(run)
     for name, error in fit.errors.items():
         value = fit.parameters[name]
         if not error <= max(LOOSE * abs(value), scales[name].scale / 2 if name in scales else 0.0):

@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rigd.identify.series import opening_rows
+from rigd.errors import UsageError
+from rigd.identify.past import Source
+from rigd.identify.series import CannotFit, opening_rows, varies
 from rigd.logs.series import Series
-from simplant.model import Model
+from rigspec.declare import Invalid, parse
+from simplant.models import MODELS
 
 Values = dict[str, float]
 _SEARCH_ROWS = 2500
@@ -49,38 +52,102 @@ class Linearly(NamedTuple):
 
 
 class Physics(ABC):
-    """A model of `simplant`, simulated for a whole run at once, which is many times faster.
+    """A model that is simulated for a whole run at once.
 
     Its values are the model's parameters, the inputs that have no column, and its own unknowns.
     """
 
-    model: ClassVar[type[Model]]
+    name: str
+    inputs: Mapping[str, str]
+    outputs: Mapping[str, str]
+    #: Each parameter's unit.
+    units: Mapping[str, str]
     #: Parameters that are fitted by default, and those that `--start` can add.
-    fitted: ClassVar[Sequence[str]]
-    also: ClassVar[Sequence[str]] = ()
-    #: Unknowns of the run that are no parameters of the model.
-    hidden: ClassVar[Sequence[str]] = ()
+    fitted: Sequence[str]
+    also: Sequence[str] = ()
     #: A whole-numbered parameter, and the values that are tried.
-    counted: ClassVar[tuple[str, Sequence[int]] | None] = None
+    counted: tuple[str, Sequence[int]] | None = None
+    #: One of these outputs must be measured. Default: any.
+    needs: Sequence[str] = ()
     #: Outputs whose first reading shows an input from before the first row.
-    late: ClassVar[Sequence[str]] = ()
+    late: Sequence[str] = ()
     #: The input under which the plant rested before the first row, if the model needs that.
-    resting: ClassVar[str | None] = None
+    resting: str | None = None
+    #: Of a longer run, only the opening is fitted.
+    most_rows = np.inf
+    #: The share by which a value is changed to find its effect.
+    step = 1e-6
+    #: Whether it is found out by trial which parameters act only as others do.
+    holds_redundant = False
+
+    @abstractmethod
+    def checked(self, given: Mapping[str, Any]) -> Values:
+        """All parameters, with these among them. Raises `UsageError`."""
+
+    @abstractmethod
+    def section(self, values: Values, fitted: Sequence[str]) -> dict[str, Any]:
+        """The keys of a rig file's `[model]`."""
+
+    @abstractmethod
+    def pasts(self, run: Run, values: Values, given: float | None) -> dict[Source | None, Values]:
+        """The values for each way in which the run may have begun, the likeliest first."""
 
     @abstractmethod
     def simulate(self, values: Values, run: Run) -> dict[str, Series]:
         """Each output, in each row."""
 
     @abstractmethod
-    def guesses(self, values: Values, run: Run) -> Iterator[Values]:
+    def guesses(self, values: Values, run: Run, free: Sequence[str]) -> Iterator[Values]:
         """Starting points. Raises `CannotFit` if the run cannot be of this model."""
 
     @abstractmethod
     def scales(self, run: Run) -> Mapping[str, Linearly]: ...
 
-    @abstractmethod
+    def hidden(self, run: Run) -> Values:
+        """Unknowns of the run that are no parameters of the model, and a start for each."""
+        return {}
+
     def proportional(self, run: Run) -> Sequence[str]:
         """Values of which this run tells only the ratios. The first is the one to assume."""
+        return ()
+
+
+class BuiltIn(Physics):
+    """A model of `simplant`, written again for all rows at once, which is many times faster."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._model = name, MODELS.find(name)
+        self.inputs, self.outputs = self._model.inputs, self._model.outputs
+        extras = {n: each.json_schema_extra for n, each in self._model.Params.model_fields.items()}
+        self.units = {
+            n: str(e.get("unit", "")) if isinstance(e, dict) else "" for n, e in extras.items()
+        }
+
+    def checked(self, given: Mapping[str, Any]) -> Values:
+        try:
+            own = {name: value for name, value in given.items() if name in self.units}
+            return parse(self._model.Params, own).model_dump()
+        except Invalid as error:
+            raise UsageError(str(error)) from None
+
+    def section(self, values: Values, fitted: Sequence[str]) -> dict[str, Any]:
+        return {"type": self.name, **values}
+
+    def pasts(self, run: Run, values: Values, given: float | None) -> dict[Source | None, Values]:
+        if (name := self.resting) is None:
+            if given is not None:
+                raise UsageError(
+                    "this model starts from its first reading; leave out --input-before"
+                )
+            return {None: {"input_before": 0.0}}
+        first = float(signal(name, values, run)[0])
+        moves = any(varies(u) for u in run.inputs.values())
+        if not moves and first == (given or 0.0):
+            raise CannotFit(f"{name} never changes from {first:g}; a fit needs a step")
+        if given is not None:
+            return {"given": {"input_before": given}}
+        pasts: dict[Source | None, Values] = {"first row": {"input_before": first}} if moves else {}
+        return pasts | {"zero": {"input_before": 0.0}} if first else pasts
 
 
 def signal(name: str, values: Values, run: Run) -> Series:

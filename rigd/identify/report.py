@@ -1,14 +1,14 @@
 """A fit as it is shown to the user, and as it goes into a rig file."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rigd.identify.fit import LinearFit, Source
-from rigd.identify.physical import PHYSICAL_MODELS, PhysicalFit
-from rigd.identify.uncertainty import LOOSE, POOR
+from rigd.identify.past import Source
+from rigd.identify.physical import PhysicalFit
+from rigd.identify.uncertainty import INTERVAL, POOR
 from rigd.logs.series import Column, Series
 
 _SOURCES = {
@@ -18,13 +18,15 @@ _SOURCES = {
     "estimated": "estimated from the data",
 }
 
+#: Name, value, standard error (or a word), unit.
+Figure = tuple[str, float, float | str, str]
+
 
 @dataclass(frozen=True)
 class Report:
     #: The payload of `rigd identify --json`, but for the section and the warnings.
     summary: dict[str, Any]
-    #: Name, value, standard error (or a word), unit.
-    figures: list[tuple[str, float, float | str, str]]
+    figures: list[Figure]
     section: dict[str, Any]
     inputs: list[Column]
     #: The value of the first of them before the first row, if the fit needed it.
@@ -35,50 +37,31 @@ class Report:
     warnings: list[str]
     #: Whether a controller or the runaway trip may rely on it.
     sound: bool
+    #: Of a linear model: each input and output whose path was looked for.
+    fitted_paths: Sequence[tuple[str, str]] = ()
 
 
-def _at_rest(column: str, before: float, source: Source) -> str:
+def at_rest(column: str, before: float, source: Source) -> str:
+    if source == "first reading":
+        return "the plant is taken to start from its first readings, and not at rest"
     remedy = "" if source == "given" else "; --input-before sets it"
     rest = f"the plant is taken as at rest before the first row, with {column} = {before:.6g}"
     return f"{rest} ({_SOURCES[source]}){remedy}"
 
 
-def linear_report(fit: LinearFit, u: Column, y: Column, names: tuple[str, str]) -> Report:
-    keys = ("model", "gain", "lags", "delay", "rmse", "rest_level", "explained")
-    summary = {key: getattr(fit, key) for key in (*keys, "input_before", "input_before_source")}
-    summary["errors"] = {
-        "gain": fit.gain_error,
-        "lags": fit.lag_errors,
-        "delay": fit.delay_error,
-        "rest_level": fit.rest_level_error,
+def intervals(values: Mapping[str, Any], errors: Mapping[str, Any]) -> dict[str, Any]:
+    """Each as its two ends."""
+    sides = np.array([-INTERVAL, INTERVAL])
+    found = {
+        n: np.array(values[n])[..., None] + np.multiply.outer(e, sides) for n, e in errors.items()
     }
-    per = f"{y.unit or y.name} per {u.unit or u.name}" + ("" if fit.lags else " per s")
-    return Report(
-        summary=summary,
-        figures=[
-            ("gain", fit.gain, fit.gain_error, per),
-            *(("lag", lag, e, "s") for lag, e in zip(fit.lags, fit.lag_errors, strict=True)),
-            ("delay", fit.delay, fit.delay_error, "s"),
-            ("rest level", fit.rest_level, fit.rest_level_error, y.unit),
-            ("RMSE", fit.rmse, "", y.unit),
-        ],
-        section=fit.section(*names),
-        inputs=[u],
-        before=fit.input_before,
-        outputs=[(y, fit.fitted)],
-        assumptions=[_at_rest(u.name, fit.input_before, fit.input_before_source)],
-        warnings=fit.warnings,
-        sound=fit.explained >= POOR and fit.gain_error <= LOOSE * abs(fit.gain),
-    )
+    return {name: ends.tolist() for name, ends in found.items()}
 
 
 def physical_report(fit: PhysicalFit, columns: Mapping[str, Column]) -> Report:
     """`columns` are by signal."""
-    physics = PHYSICAL_MODELS[fit.model]
-    figures: list[tuple[str, float, float | str, str]] = []
-    for name, declared in physics.model.Params.model_fields.items():
-        extra = declared.json_schema_extra
-        unit = str(extra.get("unit", "")) if isinstance(extra, dict) else ""
+    physics, figures = fit.physics, list[Figure]()
+    for name, unit in physics.units.items():
         word = "median" if name in columns else "best count" if name == fit.counted else "held"
         figures.append((name, fit.parameters[name], fit.errors.get(name, word), unit))
     figures += [
@@ -86,22 +69,25 @@ def physical_report(fit: PhysicalFit, columns: Mapping[str, Column]) -> Report:
     ]
     assumptions = []
     if physics.resting and fit.input_before_source and fit.input_before is not None:
-        assumptions.append(_at_rest(physics.resting, fit.input_before, fit.input_before_source))
-    keys = ("model", "parameters", "errors", "input_before", "input_before_source")
+        assumptions.append(at_rest(physics.resting, fit.input_before, fit.input_before_source))
+    keys = ("parameters", "errors", "input_before", "input_before_source")
     return Report(
         summary={
+            "model": physics.name,
             **{key: getattr(fit, key) for key in keys},
+            "intervals": intervals(fit.parameters, fit.errors),
             "rmse": next(iter(fit.rmse.values())),
             "outputs": {n: {"rmse": fit.rmse[n], "explained": fit.explained[n]} for n in fit.rmse},
         },
         figures=figures,
         section=fit.section(),
-        inputs=[columns[name] for name in physics.model.inputs if name in columns],
+        inputs=[columns[name] for name in physics.inputs if name in columns],
         before=fit.input_before if physics.resting in columns else None,
         outputs=[(columns[name], fitted) for name, fitted in fit.fitted.items()],
         assumptions=assumptions,
         warnings=fit.warnings,
-        sound=min(fit.explained.values()) >= POOR and not set(fit.loose) - {"delay"},
+        sound=min(fit.explained.values()) >= POOR
+        and all(name.startswith("delay") for name in fit.loose),
     )
 
 
@@ -114,33 +100,3 @@ def gaps(report: Report) -> Iterator[str]:
         for column in columns:
             if missing := np.count_nonzero(~np.isfinite(column.values)):
                 yield f"{missing} row(s) have no value of {column.name}; {fate}"
-
-
-def merged(report: Report, old: Mapping[str, Any]) -> Report:
-    """With what the fit did not touch kept from `old`, a rig's present `[model]`."""
-    new = report.section
-    if old.get("type") != new["type"]:
-        return report
-    if new["type"] != "linear":
-        return replace(report, section={**old, **new})
-    signal = {channel: name for name, channel in old.get("signals", {}).items()}
-    path = new["paths"][0] | {
-        end: signal.get(new["paths"][0][end], new["paths"][0][end]) for end in ("input", "output")
-    }
-    others = [p for p in old["paths"] if any(p[end] != path[end] for end in ("input", "output"))]
-    if not others:
-        return report
-    # The other paths act on deviations from the old point, so their signals keep it.
-    shared = {p[end] for p in others for end in ("input", "output")}
-    was = old.get("operating_point", {})
-    found = {signal.get(name, name): value for name, value in new["operating_point"].items()}
-    point = found | {name: was.get(name, 0.0) for name in shared & (found.keys() | was.keys())}
-    u, y = path["input"], path["output"]
-    if not path.get("integrator"):
-        if y not in shared:
-            point[y] = found[y] + path["gain"] * (point[u] - found[u])
-        elif u not in shared:
-            point[u] = found[u] + (point[y] - found[y]) / path["gain"]
-    note = "the other paths of [model] are kept, and so is the operating point of their signals"
-    section = {**old, "paths": [*others, path], "operating_point": point}
-    return replace(report, section=section, assumptions=[*report.assumptions, note])

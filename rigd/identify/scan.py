@@ -4,13 +4,13 @@ The error has a local minimum at every delay that lines up two edges of a PRBS o
 on an even grid every delay is tried, all at once by correlation, for lags over the whole range.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
 
-from rigd.identify.response import Steps, recur
+from rigd.identify.forms import Form, Path, Shape
+from rigd.identify.response import Steps
 from rigd.identify.series import interval
 from rigd.logs.series import Series
 
@@ -19,29 +19,20 @@ _LAGS_PER_DECADE = 5
 _STARTS = 3
 
 
-class Shape(NamedTuple):
-    """The parameters that the output is not linear in."""
-
-    lags: list[float]
-    delay: float
-
-
-def starts(t: Series, y: Series, inputs: Sequence[Steps], order: int) -> list[Shape]:
-    """The best few shapes for y = level + a weighted sum of the responses to `inputs`."""
+def starts(t: Series, y: Series, path: Path) -> list[Shape]:
+    """The best few shapes for y = level + a weighted sum of the path's first two columns."""
     end, fine = float(t[-1]), interval(t)
     bins = min(_MOST_BINS, max(16, round(end / fine)))
     views = [np.linspace(0, end, bins + 1)]
     if end > 2 * _MOST_BINS * fine:
         # The whole of a long record blurs fast changes, so its first ones are looked at closely.
-        first = min(float(steps.t[np.argmax(steps.u != 0)]) for steps in inputs)
+        first = float(path.steps.t[np.argmax(path.steps.u != 0)]) * (path.past == "rest")
         close = max(0.0, first - 100 * fine) + fine * np.arange(_MOST_BINS + 1)
         views.append(close[close <= end])
-    return [shape for grid in views if len(grid) > 16 for shape in _scan(grid, t, y, inputs, order)]
+    return [shape for grid in views if len(grid) > 16 for shape in _scan(grid, t, y, path)]
 
 
-def _scan(
-    grid: Series, t: Series, y: Series, inputs: Sequence[Steps], order: int
-) -> Iterator[Shape]:
+def _scan(grid: Series, t: Series, y: Series, path: Path) -> Iterator[Shape]:
     n, step = len(grid), float(grid[1] - grid[0])
     area = np.concatenate([[0.0], np.cumsum(np.diff(t) * (y[1:] + y[:-1]) / 2)])
     edges = np.clip(np.append(grid, grid[-1] + step) - step / 2, t[0], t[-1])
@@ -51,29 +42,29 @@ def _scan(
     target -= target.mean()
     size = fft.next_fast_len(2 * n, real=True)
     spectrum = fft.rfft(target, size)
-    u = np.array([np.diff(steps.response([], grid)) / step for steps in inputs])
-
-    lags = np.geomspace(step / 2, 3 * n * step, round(_LAGS_PER_DECADE * np.log10(6 * n)))
-    ratios = {0: [], 1: [[1.0]], 2: [[1.0, 0.1], [1.0, 0.7]]}[order]
-    choices = [[float(lag) * ratio for ratio in pair] for lag in lags for pair in ratios] or [[]]
-    explained = np.array(
-        [_explained(np.array([_filtered(v, c, step) for v in u]), spectrum, size) for c in choices]
-    )
+    u = np.diff(path.steps.response([], grid)) / step
+    binned = path._replace(steps=Steps(grid[:-1] - grid[0], u))
+    choices = _choices(path.form, step, n)
+    columns = (np.array(binned.columns(shape, grid - grid[0])[:2]) for shape in choices)
+    explained = np.array([_explained(x, spectrum, size) for x in columns])
     best = explained.max(axis=0)
     around = np.pad(best, 1, constant_values=-1.0)
     peaks = np.flatnonzero((best > around[:-2]) & (best >= around[2:]))
     for shift in peaks[np.argsort(-best[peaks], kind="stable")][:_STARTS]:
         if best[shift] >= 0.7 * best.max():
-            yield Shape(choices[explained[:, shift].argmax()], float(shift) * step)
+            yield choices[explained[:, shift].argmax()]._replace(delay=float(shift) * step)
 
 
-def _filtered(u: Series, lags: list[float], step: float) -> Series:
-    x = recur(np.ones(len(u)), u * step)
-    for lag in lags:
-        keep = np.exp(-step / lag)
-        x = recur(np.full(len(u), keep), (1 - keep) * u)
-        u = (x[1:] + x[:-1]) / 2
-    return x
+def _choices(form: Form, step: float, bins: int) -> list[Shape]:
+    count = round(_LAGS_PER_DECADE * np.log10(6 * bins))
+    times = np.geomspace(step / 2, 3 * bins * step, count).tolist()
+    if form.damping:
+        close = np.geomspace(step / 2, bins * step / 3, 2 * count).tolist()
+        calm = [d for d in (0.6, 1.2, 3.0) if d < form.damping]
+        return [Shape((t,), 0.0, d) for d in (0.15, *calm) for t in (times if d > 0.2 else close)]
+    ratios = {0: [], 1: [[1.0]], 2: [[1.0, 0.1], [1.0, 0.7]]}[form.times]
+    shapes = [Shape(tuple(time * r for r in each), 0.0) for time in times for each in ratios]
+    return shapes or [Shape((), 0.0)]
 
 
 def _explained(x: Series, spectrum: np.ndarray, size: int) -> Series:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.optimize import nnls
 
-from rigd.identify.physics import Linearly, Physics, Run, Values, signal
+from rigd.identify.physics import BuiltIn, Linearly, Run, Values, signal
 from rigd.identify.series import CannotFit, held, spread
 from rigd.logs.series import Series
-from simplant.models.pressure_tank import PressureTank, flow_per_kv, pressure_rate, sound_speed
+from simplant.models.pressure_tank import flow_per_kv, pressure_rate, sound_speed
 
 #: A Runge-Kutta step covers at most this share of the valves' time scale.
 _STEP = 0.04
@@ -41,11 +41,10 @@ def _flow_per_kv(values: Values, outlet: Series, pressure: Series) -> Series:
     return 36 * _speed(values) * outlet * flow_per_kv(pressure, values["ambient_pressure"])
 
 
-class Tank(Physics):
-    model = PressureTank
+class Tank(BuiltIn):
     fitted = ("volume", "kv_inlet", "kv_outlet")
     also = ("supply_pressure",)
-    hidden = ("first_pressure",)
+    needs = ("pressure",)
     late = ("flow",)
 
     def simulate(self, values: Values, run: Run) -> dict[str, Series]:
@@ -63,7 +62,7 @@ class Tank(Physics):
         flow = values["kv_outlet"] * _flow_per_kv(values, opening, pressure)
         return {"pressure": pressure, "flow": flow}
 
-    def guesses(self, values: Values, run: Run) -> Iterator[Values]:
+    def guesses(self, values: Values, run: Run, free: Sequence[str]) -> Iterator[Values]:
         """The balance is linear in the two valves' rates once the measured pressure is put in."""
         supply, ambient = values["supply_pressure"], values["ambient_pressure"]
         p = held(run.outputs["pressure"], "the pressure", len(run.t))
@@ -74,8 +73,7 @@ class Tank(Physics):
                 f"ambient_pressure {ambient:g} and supply_pressure {supply:g}; it must be "
                 "absolute and in kPa, or give those two with --fix"
             )
-        first = {"first_pressure": float(p[0])}
-        yield first
+        yield {}
         inlet, outlet = signal("inlet", values, run), signal("outlet", values, run)
         rate = np.vectorize(pressure_rate, otypes=[float])
         flows = rate(p, inlet, 0.0, supply, ambient), rate(p, 0.0, outlet, supply, ambient)
@@ -88,7 +86,11 @@ class Tank(Physics):
             flow = held(run.outputs["flow"], "the flow", len(p))
             volume = float(flow.sum() / max(per_kv.sum(), 1e-30) / vent)
         found = {"volume": volume, "kv_inlet": fill * volume, "kv_outlet": vent * volume}
-        yield first | {name: float(value) for name, value in found.items() if value > 0}
+        yield {name: float(value) for name, value in found.items() if value > 0}
+
+    def hidden(self, run: Run) -> Values:
+        pressures = run.outputs["pressure"]
+        return {"first_pressure": float(pressures[np.isfinite(pressures).argmax()])}
 
     def scales(self, run: Run) -> Mapping[str, Linearly]:
         return {"first_pressure": Linearly(float(np.nanstd(run.outputs["pressure"])) or 1.0, 0.0)}

@@ -9,12 +9,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
+from rigd.identify.noise import covariance
 from rigd.logs.series import Series
 
 #: A parameter counts as undetermined above this standard error, as a share of its value.
 LOOSE = 0.2
 #: A model that explains less of an output's variance is called a poor fit.
 POOR = 0.9
+#: So many standard errors on each side make a 95 % interval.
+INTERVAL = 1.96
 
 
 def autocovariance(residual: Series) -> Series:
@@ -31,11 +34,14 @@ def redundancy(residual: Series) -> float:
     return float(2 * c.sum() / c[0] - 1) if c[0] > 0 else 1.0
 
 
-def standard_errors(slopes: Sequence[Series], residuals: Sequence[Series]) -> list[float]:
-    """The sandwich (J'J)^-1 J'RJ (J'J)^-1, with R from the residuals' own autocovariance.
+def standard_errors(
+    slopes: Sequence[Series], residuals: Sequence[Series], noises: Sequence[Series] | None = None
+) -> list[float]:
+    """The sandwich (J'J)^-1 J'RJ (J'J)^-1, with R from a model of the noise.
 
-    There is one entry per output: its slopes (a row per parameter) and its residual.
-    A parameter that the data leaves wholly free gets infinity.
+    There is one entry per output: its slopes (a row per parameter), its residual, and the
+    part of that which is noise, if not all.
+    A parameter that the data leaves wholly free gets infinity. `slopes` are scaled in place.
     """
     normal = sum(block @ block.T for block in slopes)
     norms = np.sqrt(np.diag(normal))
@@ -43,18 +49,11 @@ def standard_errors(slopes: Sequence[Series], residuals: Sequence[Series]) -> li
     norms = np.where(dead, 1.0, norms)
     values, vectors = np.linalg.eigh(normal / np.outer(norms, norms))
     free = values < 1e-13
-    inverse = (vectors[:, ~free] / values[~free]) @ vectors[:, ~free].T / np.outer(norms, norms)
-    variances = np.zeros(len(norms))
-    for block, residual in zip(slopes, residuals, strict=True):
-        n, c = len(residual), autocovariance(residual)
-        size = fft.next_fast_len(n + len(c), real=True)
-        power = np.maximum(2 * fft.rfft(c, size).real - c[0], c[0])
-        # The fit has absorbed as many independent residuals as it has parameters.
-        independent = n / redundancy(residual)
-        absorbed = 1 + len(norms) / max(independent - len(norms), independent / 3)
-        for i, row in enumerate(inverse):
-            influence = np.abs(fft.rfft(row @ block, size)) ** 2
-            variances[i] += absorbed * 2 * float(influence @ power) / size
+    inverse = (vectors[:, ~free] / values[~free]) @ vectors[:, ~free].T
+    for block in slopes:
+        block /= norms[:, None]
+    middle = sum(map(covariance, slopes, residuals, noises or residuals), np.zeros_like(inverse))
+    variances = np.maximum(np.diag(inverse @ middle @ inverse), 0.0) / norms**2
     unknown = dead | (np.abs(vectors[:, free]) > 1e-3).any(axis=1)
     return [float(value) for value in np.where(unknown, np.inf, np.sqrt(variances))]
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*")
 _NO_GAPS = str.maketrans("", "", _GAPS)
 LONGEST_VALUE = 64
+#: A column as it stands in the file, or already as numbers.
+Cells = list[str] | Series
 
 
 class BadCell(Exception):
@@ -92,11 +94,13 @@ def _plain(digits: str, mark: str) -> str | None:
     return f"{whole}.{fraction}" if (whole + fraction).isdecimal() else None
 
 
-def numbers(cells: Sequence[str], usual: str | None, forced: str | None) -> tuple[Series, str]:
+def numbers(cells: Cells, usual: str | None, forced: str | None) -> tuple[Series, str]:
     """A column's values, NaN where missing, and the unit that its cells carry. Raises `BadCell`.
 
     "1,234" is read by `forced`, else as the column's other cells, else by the file's `usual` mark.
     """
+    if not isinstance(cells, list):
+        return cells, ""
     joined = "".join(cells)
     mark = forced or (decimal_mark(cells) if "," in joined or "." in joined else None) or usual
     if "_" not in joined and ("." if mark == "," else ",") not in joined:

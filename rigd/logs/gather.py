@@ -1,11 +1,13 @@
 """The cells of some columns, from all rows of a table."""
 
+import contextlib
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from rigd.logs.cells import is_number
+from rigd.logs.cells import Cells, is_number
 from rigd.logs.layout import BadLayout, Layout, is_value, rows
 
 #: The text is taken in pieces of about so many characters. One without surprises is split at once.
@@ -14,18 +16,72 @@ PIECE = 200_000
 _MOST_OTHERS = 400_000
 
 
-class Gathered:
-    """The first of `places` tells whether a row is a sample. Raises `BadLayout`."""
+class Gathered(NamedTuple):
+    #: Of each row, its line's number; and the lines that were left out.
+    lines: Sequence[int]
+    skipped: list[int]
+    columns: list[Cells]
+    #: By place, from every `stride` rows.
+    others: Mapping[int, Cells]
+    stride: int
 
+
+def gather(
+    text: str, layout: Layout, width: int, places: Sequence[int], others: Sequence[int], plain: bool
+) -> Gathered:
+    """The first of `places` tells whether a row is a sample. Raises `BadLayout`.
+
+    With `plain`, a large table that has nothing but numbers with points comes as numbers.
+    """
+    stride = 1 + text.count("\n") * len(others) // _MOST_OTHERS
+    if plain and len(text) > PIECE:
+        with contextlib.suppress(ValueError):
+            return _as_numbers(text, layout, width, places, others)
+    cells = _Cells(text, layout, width, places, others, stride)
+    return Gathered(cells.lines, cells.skipped, list(cells.columns), cells.others, stride)
+
+
+def _as_numbers(
+    text: str, layout: Layout, width: int, places: Sequence[int], others: Sequence[int]
+) -> Gathered:
+    separator, parts = layout.separator, []
+    for first, piece, _ in _pieces(text, 0):
+        *_, body = piece.split("\n", max(layout.first_line - first, 0))
+        rows, odd = (
+            body.count("\n"),
+            body.encode().translate(None, b"0123456789.eE+-\n" + separator.encode()),
+        )
+        if (
+            odd
+            or not body.endswith("\n")
+            or body.count(separator) != rows * (width - 1)
+            or "\n\n" in body
+        ):
+            raise ValueError
+        parts.append(
+            np.loadtxt(body.splitlines(), delimiter=separator, ndmin=2)[:, [*places, *others]]
+        )
+    columns: list[Cells] = list(np.concatenate(parts).T)
+    lines = range(layout.first_line, layout.first_line + len(columns[0]))
+    return Gathered(
+        lines, [], columns[: len(places)], dict(zip(others, columns[len(places) :], strict=True)), 1
+    )
+
+
+class _Cells:
     def __init__(
-        self, text: str, layout: Layout, width: int, places: Sequence[int], others: Sequence[int]
+        self,
+        text: str,
+        layout: Layout,
+        width: int,
+        places: Sequence[int],
+        others: Sequence[int],
+        stride: int,
     ) -> None:
         self._separator, self._width, self._places = layout.separator, width, places
-        #: Of each row, its line's number; the lines that were left out; and the cells, by column.
         self.lines, self.skipped = array("l"), list[int]()
         self.columns: list[list[str]] = [[] for _ in places]
-        #: The cells of `others`, from every so many rows.
-        self.stride = 1 + text.count("\n") * len(others) // _MOST_OTHERS
+        self.stride = stride
         self.others: dict[int, list[str]] = {place: [] for place in others}
         self._lengths = [0, 0]
         for first, piece, last in _pieces(text, layout.first_line):

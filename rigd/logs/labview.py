@@ -31,7 +31,7 @@ def _lines(text: str, separator: str) -> Iterator[str]:
         if key == _TIME and not titled:
             titled = True
             yield separator.join([_TIME, *_titles(rest.split(separator), units)])
-        elif not titled or special or key[:1].isalpha() or key[:1] == "*" or not line.strip():
+        elif not titled or special or key[:1].isalpha() or key[:1] == "*" or not line.strip(" \t,"):
             yield ""
         else:
             yield line if key or not step else f"{count * step:.12e}{line}"

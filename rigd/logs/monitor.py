@@ -85,5 +85,7 @@ def _by_labels(lines: list[str]) -> str:
     labels = [label for label, count in counts.items() if count > 1][:_MOST_LABELS]
     if "timestamp" not in labels and any("timestamp" in row for row in rows):
         labels.insert(0, "timestamp")
-    table = ("\t".join(row.get(label, "") for label in labels) for row in rows)
+    values = set(labels) - {"timestamp"}
+    kept = (row if values & row.keys() else {} for row in rows)
+    table = ("\t".join(row.get(label, "") for label in labels) for row in kept)
     return "\n".join(["\t".join(labels), *table]) + "\n"

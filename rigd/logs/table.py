@@ -8,8 +8,8 @@ import numpy as np
 
 from rigd.errors import FileError
 from rigd.logs import times
-from rigd.logs.cells import BadCell, is_missing, is_number, numbers
-from rigd.logs.gather import Gathered
+from rigd.logs.cells import BadCell, Cells, is_missing, is_number, numbers
+from rigd.logs.gather import Gathered, gather
 from rigd.logs.layout import BadLayout
 from rigd.logs.names import find_column, matches, split_unit, time_column
 from rigd.logs.series import Column, Hints, Rows, Series, Table
@@ -84,10 +84,12 @@ class _Reader:
             units[place].strip("-") if place < len(units) else ""
         )
 
-    def _gather(self, places: Sequence[int], others: Sequence[int] = ()) -> Gathered:
+    def _gather(
+        self, places: Sequence[int], others: Sequence[int] = (), plain: bool = False
+    ) -> Gathered:
         if not places:
             raise LookupError("has none of the model's signals; name the columns with --output")
-        self._found = found = Gathered(self._text, self._layout, self._width, places, others)
+        self._found = found = gather(self._text, self._layout, self._width, places, others, plain)
         self._text = ""
         if found.skipped:
             first = min(found.skipped) - self._added
@@ -96,9 +98,9 @@ class _Reader:
             )
         return found
 
-    def _refusal(self, bad: BadCell, place: int, cells: list[str]) -> BadLayout:
+    def _refusal(self, bad: BadCell, place: int, cells: Cells) -> BadLayout:
         line, name = self._found.lines[bad.row] - self._added, self._title(place)[0]
-        return BadLayout(f"line {line}, {name}: {shown(cells[bad.row].strip())} {bad}")
+        return BadLayout(f"line {line}, {name}: {shown(str(cells[bad.row]).strip())} {bad}")
 
     def _tell_gap(self, gap: tuple[int, str] | None) -> None:
         if gap:
@@ -107,7 +109,7 @@ class _Reader:
     def _wide(self, when: int | None, places: dict[str, int]) -> Table:
         chosen = [*([] if when is None else [when]), *places.values()]
         others = [place for place in self._layout.numeric() if place not in chosen]
-        found = self._gather(chosen, others[:_MOST_OTHERS])
+        found = self._gather(chosen, others[:_MOST_OTHERS], "," not in self._marks)
         if when is None:
             rows = np.arange(len(found.lines))
             line = Timeline(np.asarray(rows * (self._hints.period or 1.0), float), rows, [], None)
@@ -136,7 +138,7 @@ class _Reader:
             line.t, columns, self._warnings, self._notes, thinned, sparse=bool(self._added)
         )
 
-    def _column(self, place: int, cells: list[str], rows: Rows) -> Column:
+    def _column(self, place: int, cells: Cells, rows: Rows) -> Column:
         (name, unit), (values, own) = self._title(place), numbers(cells, *self._marks)
         return Column(name, own or unit, values[rows])
 
@@ -147,7 +149,7 @@ class _Reader:
         stamps, *cells = self._gather(places).columns
         try:
             seconds, warnings, is_clock = self._seconds(stamps, when)
-            signals = Signals(seconds, cells, self._marks)
+            signals = Signals(seconds, [list(map(str, each)) for each in cells], self._marks)
             t, columns, others = signals.table(wanted, optional)
         except BadCell as bad:
             culprit = (tagged.value, cells[1]) if bad.of_value else (when, stamps)
@@ -156,13 +158,13 @@ class _Reader:
         t = t - t[:1] if is_clock else t
         return Table(t, columns, self._warnings + warnings, self._notes, others, sparse=True)
 
-    def _seconds(self, cells: list[str], place: int) -> tuple[Series, list[str], bool]:
+    def _seconds(self, cells: Cells, place: int) -> tuple[Series, list[str], bool]:
         """In the file's order; warnings; and whether they are from a clock."""
         (name, unit), hints = self._title(place), self._hints
-        first = next((cell for cell in cells if not is_missing(cell)), None)
+        first = next((cell for cell in map(str, cells) if not is_missing(cell)), None)
         if first is None:
             raise BadCell(0, "is no time, and the column has none; check --time")
-        if times.is_time(first) or not is_number(first):
+        if isinstance(cells, list) and (times.is_time(first) or not is_number(first)):
             last_unit = unit_seconds(
                 hints.time_unit or {"mm:ss": "s", "hh:mm": "min"}.get(unit, "")
             )

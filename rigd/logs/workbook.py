@@ -35,9 +35,7 @@ def sheets(data: bytes) -> dict[str, str]:
         if size > MOST_UNPACKED:
             raise ValueError(f"is over the limit of {MOST_UNPACKED / 1e6:g} MB when unpacked")
     if not importlib.util.find_spec("python_calamine"):
-        raise ValueError(
-            f"is a workbook; {_INSTALL}, or {_REMEDY}"
-        )
+        raise ValueError(f"is a workbook; {_INSTALL}, or {_REMEDY}")
     try:
         command = [sys.executable, "-P", str(Path(__file__))]
         done = subprocess.run(command, input=data, capture_output=True, timeout=_MOST_SECONDS)

@@ -83,7 +83,7 @@ def test_the_command_states_its_assumption_and_prints_a_section_and_a_plot(step,
 
 
 def test_the_earlier_input_can_be_given(step, fitted):
-    fit = fitted(step, "Q1", "T1", input_before=30.0)
+    fit = fitted(step, "Q1", "T1", input_before=["30"])
     assert figures(fit) == pytest.approx([2, 30, 7.5], rel=1e-4)
     assert fit["rmse"] < 1e-3
     assert fit["section"]["operating_point"] == pytest.approx({"Q1": 30, "T1": 20})
@@ -177,8 +177,8 @@ def test_a_recorded_run_by_its_name_or_its_path(tank, tmp_path, fitted):
         ({"start": 1e4}, "the data runs from 0 to 399 s"),
         ({"decimal": "dot"}, "comma or point"),
         ({"time_unit": "weeks"}, "--time-unit is"),
-        ({"input_before": float("nan")}, "earlier input cannot be nan"),
-        ({"input_before": 50.0}, "step.csv: the input never changes from 50"),
+        ({"input_before": ["nan"]}, "earlier input cannot be nan"),
+        ({"input_before": ["50"]}, "step.csv: the input never changes from 50"),
         ({"model": "water-heater", "u": "power=Q1"}, 'unknown input "power"'),
         ({"model": "pressure-tank"}, 'cannot be converted to the model\'s "kPa"'),
     ],

@@ -75,8 +75,8 @@ def assert_found(fit, true):
 )
 def test_the_fast_simulation_agrees_with_simplant(kind, parameters, inputs, within):
     physics, data = PHYSICAL_MODELS[kind], record(kind, parameters, inputs, noise=0.0)
-    outputs = {name: data[name] for name in physics.model.outputs}
-    values = physics.model.Params(**parameters).model_dump()
+    outputs = {name: data[name] for name in physics.outputs}
+    values = physics.checked(parameters)
     values |= {"first_pressure": 101.0, "input_before": 3.0}
     for name, y in physics.simulate(values, Run(T, inputs, outputs)).items():
         assert y == pytest.approx(outputs[name], abs=within)

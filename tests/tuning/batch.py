@@ -106,8 +106,11 @@ class Judge:
         y = h * np.cumsum(closed.C @ x)
         return float(np.abs(y).sum() + abs(ti / kc - y.sum()))
 
-    def least_iae(self, peak, sign, generations=120):
-        """By differential evolution over all times from a hundredth of a period on."""
+    def least_iae(self, peak, sign, generations=120, known=None):
+        """By differential evolution over all times from a hundredth of a period on.
+
+        `known` gains join the first generation, so that the search cannot end above them.
+        """
         h = self._plant.period
 
         def cost(x):
@@ -117,7 +120,9 @@ class Judge:
             return min(math.log(self.iae(*gains)), 200)
 
         bounds = [(-3, 5), (-2, 4.5), (-2, 4)]
-        found = differential_evolution(
-            cost, bounds, maxiter=generations, popsize=12, tol=0, atol=2e-3, seed=1, polish=False
+        x0 = known and np.log10(np.abs(known) / [1, h, h] + 1e-9).clip(
+            *np.transpose(bounds) * 0.999
         )
+        options = {"maxiter": generations, "popsize": 12, "tol": 0, "atol": 2e-3, "polish": False}
+        found = differential_evolution(cost, bounds, seed=1, x0=x0, **options)
         return math.exp(found.fun)

@@ -1,0 +1,184 @@
+"""What the inputs were before the first row.
+
+A free earlier input can make up for a wrong form, and then spoils the gain. So each past is tried
+in the general form, and beside a plant at rest that drifts. And where the record begins with a
+baseline, that must show the plant on the move.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from rigd.identify.forms import FORMS, GENERAL, Form, Past, Path
+from rigd.identify.noise import white_part
+from rigd.identify.response import Steps
+from rigd.identify.search import Search, Structure, Trial, best
+from rigd.identify.series import varies
+from rigd.logs.series import FEWEST_ROWS, Series
+
+Source = Literal["given", "first row", "zero", "estimated", "first reading"]
+_BASELINE_ROWS = 5
+#: By this factor a past must fit better where a baseline does not bear it out.
+_BY_FAR = 20.0
+
+
+class Input(NamedTuple):
+    t: Series
+    values: Series
+    name: str = "the input"
+    #: Its value before the first row, if that is known.
+    given: float | None = None
+
+    def path(self, before: float, form: Form, past: Past = "rest") -> Path:
+        return Path(Steps(self.t, self.values - before), before, form, past)
+
+    @property
+    def first_change(self) -> float:
+        changes = np.flatnonzero(self.values != self.values[0])
+        return float(self.t[changes[0] if len(changes) else -1])
+
+
+class Found(NamedTuple):
+    """The fit in the form that was asked for, and in the general one; both with the best past."""
+
+    trial: Trial
+    general: Trial
+    #: An earlier input that fits better, though not by enough to be believed.
+    better: float | None = None
+
+    @property
+    def error(self) -> float:
+        """The general form can mimic much, so the simple one has a say too."""
+        return float(self.general.squares * self.trial.squares**0.25)
+
+
+def generalised(search: Search, trial: Trial) -> Trial:
+    for place, path in enumerate(trial.structure.paths):
+        trial = search.varied(trial, place, path._replace(form=_general(path.form)))
+    return trial
+
+
+def _general(form: Form) -> Form:
+    return FORMS["integrating-lag"] if form.integrates else GENERAL
+
+
+def with_drift(search: Search, trial: Trial, *other_starts: Trial, degree: int = 1) -> Trial:
+    structure = trial.structure._replace(drift=max(trial.structure.drift, degree))
+    starts = (
+        [shape.as_form(path.form) for shape, path in zip(each.shapes, structure.paths, strict=True)]
+        for each in (trial, *other_starts)
+    )
+    return best(search.refine(structure, shapes) for shapes in starts)
+
+
+def drifting(search: Search, found: Found) -> Found:
+    """Both fits with a drift, which is curved only if that fits far better."""
+    straight, curved = (with_drift(search, found.general, found.trial, degree=d) for d in (1, 3))
+    general = curved if search.ratio(straight, curved) > 3 else straight
+    return Found(with_drift(search, found.trial, general, degree=general.structure.drift), general)
+
+
+def has_unforced(trial: Trial) -> bool:
+    """Whether a part of its output is not owed to the inputs in the record."""
+    return bool(trial.structure.drift) or any(p.past != "rest" for p in trial.structure.paths)
+
+
+def forced(trial: Trial) -> Trial:
+    """Without that part."""
+    paths = tuple(path._replace(past="rest") for path in trial.structure.paths)
+    weights = [own[: 1 + p.form.lead] for p, own in zip(paths, trial.weights, strict=False)]
+    return trial._replace(structure=Structure(paths), weights=[*weights, np.zeros(0)])
+
+
+def earlier_input(trial: Trial, own: Input, place: int) -> tuple[float, Source]:
+    before = trial.input_before(place)
+    if own.given is not None:
+        return before, "given"
+    if trial.structure.paths[place].past != "rest":
+        return before, "estimated"
+    return before, "first row" if before == own.values[0] else "zero"
+
+
+def choose_past(search: Search, trial: Trial, inputs: Sequence[Input]) -> Found:
+    """`trial` has the plant at rest. An input that it takes from the first row is open to doubt."""
+    pairs = enumerate(zip(inputs, trial.structure.paths, strict=True))
+    open_ = [n for n, (own, path) in pairs if own.given is None and path.before == own.values[0]]
+    if search.is_adequate(trial):
+        return Found(trial, trial)
+    found = Found(trial, generalised(search, trial))
+    if _rests(search, found.general, inputs):
+        return found
+    for place in open_:
+        if inputs[place].values[0] and not search.is_adequate(found.general):
+            found = _try_zero(search, found, inputs, place)
+    sizes = [np.ptp(part) for part in search.parts(found.general, search.t)]
+    # A lone step at the very start looks just like a past.
+    begun = search.t[min(_BASELINE_ROWS - 1, len(search.t) - 1)]
+    later = [p for p in open_ if varies(inputs[p].values[inputs[p].t >= begun - search.interval])]
+    if later and len(search.t) >= 3 * FEWEST_ROWS and not search.is_adequate(found.trial):
+        found = _try_estimate(search, found, inputs, max(later, key=sizes.__getitem__))
+    return found
+
+
+def _rests(search: Search, trial: Trial, inputs: Sequence[Input]) -> bool:
+    """Whether there is a baseline that is flat, and outlasts the delays."""
+    change = min(each.first_change for each in inputs)
+    y = search.y[search.t <= change]
+    long = len(y) >= _BASELINE_ROWS and change > 2 * max(shape.delay for shape in trial.shapes)
+    return bool(long and np.std(y) < 1.3 * white_part(y) + 0.002 * search.range)
+
+
+def _tried(search: Search, found: Found, place: int, path: Path) -> Found:
+    trial = search.varied(found.trial, place, path)
+    if search.is_adequate(trial):
+        return Found(trial, trial)
+    general = path._replace(form=_general(path.form))
+    from_both = (
+        search.varied(found.general, place, general, scan=False),
+        generalised(search, trial)
+        if len(trial.shapes) > 1
+        else search.varied(trial, place, general),
+    )
+    return Found(trial, best(from_both))
+
+
+def _try_zero(search: Search, found: Found, inputs: Sequence[Input], place: int) -> Found:
+    form = found.trial.structure.paths[place].form
+    zero = _tried(search, found, place, inputs[place].path(0.0, form))
+    return zero if _is_believed(search, found, zero, inputs, 1.3) else found
+
+
+def _try_estimate(search: Search, found: Found, inputs: Sequence[Input], place: int) -> Found:
+    path, own = found.trial.structure.paths[place], inputs[place]
+    pasts: tuple[Past, ...] = ("step", "moving")
+    tried = (_tried(search, found, place, own.path(own.values[0], path.form, p)) for p in pasts)
+    free = min(tried, key=lambda each: each.error)
+    estimate, span = free.general.input_before(place), np.ptp(np.append(own.values, path.before))
+    near_zero = path.before != own.values[0] and abs(estimate) < 0.15 * span
+    # An integrator adds up even a small difference.
+    needed = _BY_FAR if near_zero and not path.form.integrates else 2.0
+    if not _is_believed(search, found, free, inputs, needed):
+        doubt = search.ratio(found.general, free.general) > 4 and near_zero
+        return found._replace(better=estimate) if doubt else found
+    if path.form.integrates:
+        return free
+    plausible = abs(estimate - path.before) < 20 * span
+    return free if plausible and free.error < drifting(search, found).error else found
+
+
+def _is_believed(
+    search: Search, old: Found, new: Found, inputs: Sequence[Input], needed: float
+) -> bool:
+    ratio = search.ratio(old.general, new.general)
+    # The general form can mimic a past, but then the simple one tells.
+    if ratio > 0.9 and search.is_adequate(new.trial):
+        ratio = max(ratio, min(search.ratio(old.trial, new.trial), _BY_FAR - 1))
+    change = min(each.first_change for each in inputs)
+    if np.sum(search.t <= change) < _BASELINE_ROWS:
+        return ratio > needed
+    delay = min(shape.delay for each in (old, new) for shape in each.general.shapes)
+    baseline = search.t <= change + delay
+    y, left = search.y[baseline], new.general.residual[baseline]
+    moves = np.var(left) < 0.5 * np.var(y) and np.ptp(y - left) > 0.01 * search.range
+    return ratio > (needed if moves else _BY_FAR)
