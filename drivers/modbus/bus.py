@@ -174,9 +174,11 @@ class Bus:
                 try:
                     await self._enqueue(unit, read, timeout, Priority.URGENT, None)
                 except BusError as error:
-                    # A device may ignore this read, but an adapter would not, twice.
+                    # A device may ignore this read, but an adapter would not, twice. If the echo
+                    # is only late, it shows before the echo of the repeated write.
                     if last and isinstance(error, Silence) and self._connection.link:
-                        framing.passed_without_echo()
+                        framing.echoes = bool(framing.echoes)
+                        return True
         if framing.echoes is None:
             raise self._silent(unit)
         return framing.echoes
@@ -354,7 +356,7 @@ class Bus:
             return
         if not late:
             if job.request.answered_by(reply) or job.request.refused_by(reply):
-                self._framing.passed_without_echo()
+                self._framing.answered()
             self._conclude(job, reply)
         elif job.request.answered_by(reply):
             unit.strikes = 0

@@ -32,6 +32,8 @@ class Framing:
         #: Whether the adapter hears its own requests; None until that is known.
         self.echoes: bool | None = False if kind == "tcp" else None
         self._sent, self._sent_is_its_reply = b"", False
+        #: Requests that drew nothing at all. Their echo, however late, precedes that of any other.
+        self._unheard: list[bytes] = []
 
     def encode(self, unit: int, payload: bytes) -> bytes:
         if self._kind != "tcp":
@@ -39,21 +41,26 @@ class Framing:
         self.transaction = self._framer.next_transaction_id(self.transaction)
         self._sent = self._framer.encode(payload, unit, self.transaction)
         self._sent_is_its_reply = payload[0] in (5, 6)
+        if self.echoes is None and not self._sent_is_its_reply:
+            self._unheard = [*self._unheard[-3:], self._sent]
         return self._sent
 
     @property
     def echo_is_due(self) -> bool:
         return bool(self.echoes and self._sent)
 
-    def passed_without_echo(self) -> None:
-        """The last request has ended. Had it come back, that would have been noticed."""
-        if self.echoes is None and not self._sent_is_its_reply:
-            self.echoes = False
+    def answered(self) -> None:
+        """The last request has its reply. Had it come back first, that would have been noticed."""
+        if not self._sent_is_its_reply:
+            self.echoes, self._unheard = bool(self.echoes), []
 
     def feed(self, data: bytes) -> None:
         self.buffer = self.buffer[-1024:] + data
         if not self._sent or not (self.echoes or self._kind != "tcp"):
             return
+        for earlier in self._unheard:
+            if earlier != self._sent and earlier in self.buffer:
+                self.buffer, self.echoes = self.buffer.replace(earlier, b"", 1), True
         # The reply to FC 5 or 6 is a copy of the request, so only other requests reveal an echo.
         if (self.echoes or not self._sent_is_its_reply) and self._sent in self.buffer:
             self.buffer = self.buffer.replace(self._sent, b"", 1)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import inspect
+import select
 import time
 
 import pytest
@@ -28,6 +29,8 @@ class Clock:
     def __init__(self, real):
         self._real = real
         self._seen = self._now = real()
+        #: Both ends of each pseudo-terminal. A poll makes the kernel deliver what is on its way.
+        self.terminals = set()
 
     def __call__(self):
         real = self._real()
@@ -35,6 +38,7 @@ class Clock:
         return self._now
 
     def skip(self, seconds):
+        select.select(self.terminals, (), (), 0)
         self._now += seconds
 
     @contextlib.contextmanager

@@ -84,6 +84,7 @@ class Peer:
             Path(self._at.path).symlink_to(os.ttyname(theirs))  # noqa: ASYNC240
             self._ends.append(theirs)
             self.terminal = theirs
+            self._clock.terminals |= {ours, theirs}
             self._attach(ours)
             return
         listener = socket.create_server(("127.0.0.1", self._at.port)).detach()
@@ -105,6 +106,7 @@ class Peer:
     async def unplug(self):
         while self._ends:
             self._loop.remove_reader(end := self._ends.pop())
+            self._clock.terminals.discard(end)
             os.close(end)
         self._line = None
         if self._at.path:

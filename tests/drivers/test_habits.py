@@ -73,6 +73,22 @@ async def test_an_echo_never_confirms(bench, transport, table, keys):
         assert await bench.clock.hurry(driver.write({"u": 0}, True), 0.03)
 
 
+@pytest.mark.parametrize("transport", UNNUMBERED)
+async def test_nor_does_it_when_the_adapter_stalls_while_it_is_looked_for(bench, transport):
+    peer = await awkward(bench, transport, echoes=True, wakes=1e9, _hears_at=1e18)
+    send, heard = peer.send, []
+
+    def stalling(data):
+        heard.append(data)
+        if len(heard) not in (2, 3):
+            send(b"".join(heard[1:]) if len(heard) == 4 else data)
+
+    peer.send = stalling
+    driver = await bench.driver(peer, actuators={"u": holding()})
+    for _ in range(3):
+        assert await bench.clock.hurry(driver.write({"u": 0}, True), 0.03)
+
+
 async def test_an_echo_that_is_promised_and_absent_is_named(bench):
     driver = await bench.driver(await awkward(bench, "rtu"), SENSORS, echo=True)
     assert "`echo = true`" in (await bench.clock.hurry(driver.read()))["a"].detail

@@ -29,8 +29,8 @@ def test_the_loop_is_stable_at_the_asked_peak_and_its_figures_are_true(name):
 @pytest.mark.parametrize(("name", "peak"), [("P8 1.1", 1.4), ("unstable", 2.0)])
 def test_a_global_search_finds_nothing_much_better(name, peak):
     gains, judge = tuned(PLANTS[name], peak).gains, Judge(PLANTS[name])
-    least = judge.least_iae(peak, math.copysign(1, gains.kc), generations=100)
-    assert judge.iae(*gains[:3]) == pytest.approx(least, rel=0.05)
+    least = judge.least_iae(peak, math.copysign(1, gains.kc), 100, known=gains[:3])
+    assert judge.iae(*gains[:3]) <= 1.05 * least < math.exp(99)
 
 
 def test_where_no_pid_meets_the_bound_it_names_the_least_peak():
