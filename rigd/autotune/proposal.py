@@ -1,9 +1,11 @@
 """From an identified model to a tuning, with the response that it predicts."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rigd.autotune.steptest import Loop
+from rigd.autotune.loop import Loop
+from rigd.autotune.model import sees_contact
 from rigd.client.trace import Columns
 from rigd.control.base import Values
 from rigd.control.split import Split
@@ -63,12 +65,24 @@ def choose_loop(
     return loop
 
 
+def delayed(fit: LinearFit, seconds: float) -> LinearFit:
+    shape = fit.paths[0].shape._replace(delay=max(fit.delay + seconds, 0.0))
+    return replace(fit, paths=[replace(fit.paths[0], shape=shape)])
+
+
+def model_of(loop: Loop, fit: LinearFit) -> dict[str, Any]:
+    """For the rig file, to which rigd adds a relay's half cycle by itself."""
+    own = fit if sees_contact(loop) else delayed(fit, -loop.cycle / 2)
+    return own.section(loop.input, loop.sensor)
+
+
 def propose(loop: Loop, fit: LinearFit, method: str, setpoint: float) -> Proposal:
     meta, sensor, actuator = loop.meta, loop.sensor, loop.input
+    fit = delayed(fit, loop.cycle / 2) if sees_contact(loop) else fit
     tuning = tune_pid(fit.transfer(), meta["period"], method)
     params = {"weight": 1.0, "filter": 0.1} | tuning.params
     limits = {key: value for key, value in loop.channel.items() if value is not None}
-    limits.pop("relay", None)  # The test has shown what it does.
+    limits.pop("relay", None)  # The delay stands for it.
     data = {
         "name": "identified",
         "period": meta["period"],

@@ -4,128 +4,140 @@ The daemon runs it, with its time limit and band, so it ends safely even if this
 """
 
 import contextlib
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rigd.autotune.loop import Loop
+from rigd.autotune.model import Test, best_fit, unforced
+from rigd.autotune.rest import WINDOW, Rest
 from rigd.client.blocking import Client
 from rigd.client.programs import follow_program
-from rigd.client.trace import Columns
-from rigd.control.structure import steered
-from rigd.errors import Code, Refused, RigdError, UsageError
-from rigd.identify.fit import CannotFit, LinearFit, fit_linear
+from rigd.client.trace import Columns, Trace
+from rigd.errors import Code, Refused, RigdError
+from rigd.identify.fit import CannotFit, LinearFit
+from rigd.identify.noise import white_part
+from rigd.identify.past import Input, forced
+from rigd.logs.series import Series
 
-_WINDOW = 20
-#: Shares of the set-point's range: less drift than this is rest, and this much movement is enough.
-_REST, _FAR_ENOUGH = 0.002, 0.25
+#: This much movement is enough, as a share of the set-point's range.
+_FAR_ENOUGH = 0.25
 #: The response must stand this many standard deviations above the noise.
 _CLEAR = 8.0
+#: A drift or a count of this share of the response calls for the way back.
+_MATTERS = 0.02
 
 
-class Loop(NamedTuple):
-    rig: str
-    controller: str
-    sensor: str
-    actuator: str
-    meta: dict[str, Any]
-    #: Of the actuator, per unit of the controller's demand; it is not 1 in a split range.
-    slope: float = 1.0
-
-    @property
-    def channel(self) -> dict[str, Any]:
-        """The actuator's `unit`, `limits`, `safe` and `rate`; or the same of an inner set-point."""
-        if not (inner := steered(self.actuator)):
-            return dict(self.meta["actuators"][self.actuator])
-        setpoint = self.meta["setpoints"][inner]
-        if not (limits := setpoint["limits"]):
-            raise UsageError(f"{self.actuator} has no range; add `limits` to [setpoints.{inner}]")
-        return {
-            "unit": setpoint["unit"],
-            "limits": limits,
-            "safe": limits[0],
-            "rate": setpoint["ramp"],
-        }
-
-    @property
-    def input(self) -> str:
-        """The actuator's name in a model."""
-        return self.actuator.replace(".", "_")
-
-    def output(self, sample: dict[str, Any]) -> float:
-        inner = steered(self.actuator)
-        return float(sample["setpoints"][inner] if inner else sample["outputs"][self.actuator])
-
-    @property
-    def span(self) -> float | None:
-        limits = self.meta["setpoints"][self.sensor]["limits"]
-        return float(limits[1] - limits[0]) if limits else None
-
-
-def wait_for_rest(client: Client, loop: Loop, patience: float) -> dict[str, Any]:
-    """The last sample, once neither the sensor nor the actuator drifts or swings."""
-    low, high = loop.channel["limits"]
-    with client.recording(loop.rig) as trace:
-        first, next_look = client.sample(loop.rig), _WINDOW
-        while (sample := client.sample(loop.rig))["t"] - first["t"] < patience:
-            if sample["mode"] == "tripped":
-                raise Refused(Code.TRIPPED, f"{loop.rig} is tripped; see: rigd status {loop.rig}")
-            if len(trace) < next_look:
-                continue
-            columns, recent = trace.columns, max(_WINDOW, len(trace) // 3)
-            y, u = (columns[name][-recent:] for name in (loop.sensor, loop.actuator))
-            if _steady(y, _REST * (loop.span or abs(y[-1]))) and _steady(
-                u, 5 * _REST * (high - low)
-            ):
-                return sample
-            next_look = len(trace) + max(3, len(trace) // 20)
-    raise RigdError(
-        f"{loop.sensor} did not come to rest in {patience:g} s; hold its output in manual "
-        f"(rigd mode {loop.rig} manual), let it settle, and try again"
-    )
-
-
-def _noise(series: Any) -> float:
-    return float(np.std(np.diff(series, 2))) / math.sqrt(6)
-
-
-def _steady(series: Any, tolerance: float) -> bool:
-    means = [part.mean() for part in np.array_split(series, 4)]
-    by_chance = 4 * _noise(series) / math.sqrt(len(series) / 4)
-    return bool(np.ptp(means) <= tolerance + by_chance)
+class Tested(NamedTuple):
+    fit: LinearFit
+    columns: Columns
 
 
 def step_test(
-    client: Client, loop: Loop, rest: float, keys: dict[str, Any], tell: Callable[[float], None]
-) -> tuple[LinearFit, Columns]:
-    """`rest` is the reading before it; `keys` are the experiment's amplitude, duration and band."""
-    gap = loop.meta["period"] * loop.meta["telemetry_every"]
-    keys = keys | {"baseline": _WINDOW * gap, "actuator": loop.actuator, "sensor": loop.sensor}
-    with client.recording(loop.rig) as trace:
-        _begin(client, loop.rig, keys)
+    client: Client,
+    loop: Loop,
+    trace: Trace,
+    rest: Rest,
+    keys: dict[str, Any],
+    tell: Callable[[float], None],
+) -> Tested:
+    """`trace` has the wait for `rest`. `keys` are the experiment's amplitude, duration and band."""
+    baseline = WINDOW * loop.meta["period"] * loop.meta["telemetry_every"]
+    _begin(
+        client,
+        loop.rig,
+        keys | {"baseline": baseline, "actuator": loop.actuator, "sensor": loop.sensor},
+    )
+    try:
+        step = _Step(client, loop, trace, rest, baseline)
+        step.follow(tell)
+    finally:
+        with contextlib.suppress(RigdError):  # It has ended by itself.
+            client.abort(loop.rig)
+    test, lasted = Test.of(loop, step.columns), step.end - step.start
+    doubt = max(rest.most * lasted, test.resolution)
+    if returned := doubt > _MATTERS * float(np.nanmax(test.y) - np.nanmin(test.y)):
+        # A step that had to end early is made up for.
+        step.end = _way_back(client, loop, step.end, lasted / max(step.done, 0.4), tell)
+    fit = best_fit(test := Test.of(loop, columns := step.columns), returned)
+    fitted, path = fit.fitted[-len(columns["t"]) :], fit.paths[0]
+    duty = Input(t := columns["t"] - columns["t"][0], columns[loop.actuator]).path(
+        test.before, path.form
+    )
+    if not _stands_out(path.gain * duty.columns(path.shape, t)[0], columns[loop.sensor] - fitted):
+        raise RigdError(
+            f"{loop.sensor} does not clearly follow {loop.actuator}; check that it works, "
+            "or give a larger --amplitude or a longer --time-limit"
+        )
+    return Tested(replace(fit, fitted=fitted), columns)
+
+
+class _Step:
+    """A running experiment. The end of the wait before it serves as a longer baseline."""
+
+    def __init__(
+        self, client: Client, loop: Loop, trace: Trace, rest: Rest, baseline: float
+    ) -> None:
+        self._client, self._loop, self._trace, self._rest = client, loop, trace, rest
+        if (program := client.state(loop.rig)["program"]) is None:
+            raise RigdError(f"the test ended at once; see: rigd status {loop.rig}")
+        self._band = program["band"][loop.sensor]
+        self.start = self.end = float(program["started"]) + baseline
+        #: The share of the response that it has shown, and the gain and the lag that say so.
+        self.done, self._found = 0.0, np.zeros(2)
+
+    @property
+    def columns(self) -> Columns:
+        columns, first = self._trace.columns, self._rest.sample["t"] - self._rest.since
+        keep = (columns["t"] >= first) & (columns["t"] <= self.end)
+        return {name: column[keep] for name, column in columns.items()}
+
+    def follow(self, tell: Callable[[float], None]) -> None:
+        """Until it has shown enough."""
+        loop, before, next_look = self._loop, len(self._trace), 2 * WINDOW
+        for sample in follow_program(self._client, loop.rig, self._trace):
+            self.end, y, count = (
+                sample["t"],
+                sample["sensors"][loop.sensor],
+                len(self._trace) - before,
+            )
+            if y is None or count < WINDOW + 10:
+                continue
+            if _far_enough(loop, y, self._rest, self.end - self._rest.sample["t"], self._band):
+                return
+            if count >= next_look:
+                next_look, agrees = int(1.15 * count), self._look()
+                tell(max(self.done, sample["progress"]) / 2)
+                if self.done >= 1 and agrees:
+                    return
+
+    def _look(self) -> bool:
+        """Returns whether the fit is much as it was at the last look."""
+        self.done, last = 0.0, self._found
         try:
-            program = client.state(loop.rig)["program"]
-            if program is None:
-                raise RigdError(f"the test ended at once; see: rigd status {loop.rig}")
-            next_look, band, last = 2 * _WINDOW, program["band"][loop.sensor], program["started"]
-            for sample in follow_program(client, loop.rig, trace):
-                last, y = sample["t"], sample["sensors"][loop.sensor]
-                if y is None or len(trace) < _WINDOW + 10:
-                    continue
-                if _far_enough(loop, y, rest, band):
-                    break
-                if len(trace) >= next_look:
-                    columns = _between(trace.columns, program["started"], last)
-                    next_look, done = int(1.15 * len(trace)), _share_done(loop, columns)
-                    tell(max(done, sample["progress"]))
-                    if done >= 1:
-                        break
-        finally:
-            with contextlib.suppress(RigdError):  # It has ended by itself.
-                client.abort(loop.rig)
-    columns = _between(trace.columns, program["started"], last)
-    return _best_fit(loop, columns), columns
+            search, trial = unforced(Test.of(self._loop, self.columns), "fopdt", 2)
+        except CannotFit:
+            return False
+        (lag,), delay, _ = trial.shapes[0]
+        self._found = np.array([trial.gain(0), lag + delay])
+        # A reading that moves by one count of its register fits a fast lag perfectly.
+        response = search.parts(forced(trial), search.t)[0]
+        if _stands_out(response, trial.residual) and len(np.unique(search.y)) >= 4:
+            self.done = min((self.end - self.start) / (delay + 4 * lag + 3 * self._loop.cycle), 1.0)
+        return bool(np.allclose(last, self._found, rtol=0.1, atol=0))
+
+
+def _way_back(
+    client: Client, loop: Loop, start: float, duration: float, tell: Callable[[float], None]
+) -> float:
+    """Only watch, as the rig is as it was before. Returns when that ended."""
+    last = start
+    while last - start < duration and (sample := client.sample(loop.rig))["mode"] != "tripped":
+        last = sample["t"]
+        tell(0.5 + min((last - start) / duration, 1.0) / 2)
+    return float(last)
 
 
 def _begin(client: Client, rig: str, keys: dict[str, Any]) -> None:
@@ -139,49 +151,15 @@ def _begin(client: Client, rig: str, keys: dict[str, Any]) -> None:
                 raise
 
 
-def _between(columns: Columns, start: float, end: float) -> Columns:
-    keep = (columns["t"] >= start) & (columns["t"] <= end)
-    return {name: column[keep] for name, column in columns.items()}
+def _far_enough(loop: Loop, y: float, rest: Rest, elapsed: float, band: list[float]) -> bool:
+    """An integrator never settles, and the band must not be reached. A drift is no response."""
+    first = rest.sample["sensors"][loop.sensor]
+    room, span = abs(band[y > first] - first), loop.span or band[1] - band[0]
+    drifted = sorted([0.0, rest.slope * elapsed, y - first])[1]
+    enough = max(min(0.6 * room, _FAR_ENOUGH * span), 0.02 * span)
+    return bool(abs(y - first - drifted) > enough or abs(y - first) > max(0.8 * room, enough))
 
 
-def _far_enough(loop: Loop, y: float, rest: float, band: list[float]) -> bool:
-    """An integrator never settles, and the band must not be reached."""
-    room = abs(band[y > rest] - rest)
-    span = loop.span or band[1] - band[0]
-    return abs(y - rest) > max(min(0.6 * room, _FAR_ENOUGH * span), 0.02 * span)
-
-
-def _fit(loop: Loop, columns: Columns, model: str) -> LinearFit:
-    u = columns[loop.actuator]
-    return fit_linear(columns["t"], u, columns[loop.sensor], model, float(u[0]))
-
-
-def _stands_out(loop: Loop, columns: Columns, fit: LinearFit) -> bool:
-    y = columns[loop.sensor]
-    return bool(np.ptp(fit.fitted) > _CLEAR * _noise(y[np.isfinite(y)])) and fit.explained > 0.8
-
-
-def _share_done(loop: Loop, columns: Columns) -> float:
-    try:
-        fit = _fit(loop, columns, "fopdt")
-    except CannotFit:
-        return 0.0
-    # A reading that moves by one count of its register fits a fast lag perfectly.
-    if not _stands_out(loop, columns, fit) or len(np.unique(columns[loop.sensor])) < 4:
-        return 0.0
-    seen = columns["t"][-1] - columns["t"][_WINDOW]
-    return min(float(seen / (fit.delay + 4 * fit.lags[0])), 1.0)
-
-
-def _best_fit(loop: Loop, columns: Columns) -> LinearFit:
-    """The simplest model that explains the test."""
-    fit = _fit(loop, columns, "fopdt")
-    if not _stands_out(loop, columns, fit):
-        raise RigdError(
-            f"{loop.sensor} does not clearly follow {loop.actuator}; check that it works, "
-            "or give a larger --amplitude or a longer --time-limit"
-        )
-    if fit.lags[0] > 3 * (columns["t"][-1] - columns["t"][0]):
-        return _fit(loop, columns, "integrating")
-    second = _fit(loop, columns, "sopdt")
-    return second if second.rmse < 0.7 * fit.rmse else fit
+def _stands_out(response: Series, residual: Series) -> bool:
+    left = residual[np.isfinite(residual)]
+    return bool(np.ptp(response) > max(_CLEAR * white_part(left), 5 * np.std(left)))

@@ -45,8 +45,9 @@ def autotune(
 
     Example: rigd autotune water-heater --plot autotune.png
     """
-    from rigd.autotune.proposal import choose_loop, outer_loop, plot_proposal, propose
-    from rigd.autotune.steptest import step_test, wait_for_rest
+    from rigd.autotune.proposal import choose_loop, model_of, outer_loop, plot_proposal, propose
+    from rigd.autotune.rest import wait_for_rest
+    from rigd.autotune.steptest import step_test
     from rigd.files.edit import section_text
     from rigd.tuning.pid import METHODS
 
@@ -59,16 +60,18 @@ def autotune(
         outputs = client.sample(rig)["outputs"]
         loop = choose_loop(rig, client.meta(rig), client.state(rig), outputs, controller)
         say(f"waiting for {loop.sensor} to be at rest")
-        sample = wait_for_rest(client, loop, time_limit)
-        low, high = loop.channel["limits"]
-        upward = loop.output(sample) < (low + high) / 2
-        step = amplitude or _STEP * (high - low) * (1 if upward else -1)
-        say(f"stepping {loop.actuator} by {step:+g}, for {time_limit:g} s at most; Ctrl-C ends it")
-        with progress("step test") as tell:
-            keys = {"amplitude": step, "duration": time_limit, "band": bands}
-            fit, test = step_test(client, loop, sample["sensors"][loop.sensor], keys, tell)
+        with client.recording(rig) as trace:
+            sample = (rest := wait_for_rest(client, loop, trace, time_limit)).sample
+            low, high = loop.channel["limits"]
+            upward = loop.output(sample) < (low + high) / 2
+            step = amplitude or _STEP * (high - low) * (1 if upward else -1)
+            limit = f"for {time_limit:g} s at most; Ctrl-C ends it"
+            say(f"stepping {loop.actuator} by {step:+g}, {limit}")
+            with progress("step test") as tell:
+                keys = {"amplitude": step, "duration": time_limit, "band": bands}
+                fit, test = step_test(client, loop, trace, rest, keys, tell)
         proposal = propose(loop, fit, method, sample["setpoints"][loop.sensor])
-        model = fit.section(loop.input, loop.sensor)
+        model = model_of(loop, fit)
         if plot:
             plot_proposal(plot, loop, test, fit, proposal)
         show = say if as_json else print

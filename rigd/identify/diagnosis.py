@@ -47,13 +47,10 @@ def with_plain_drift(search: Search, found: Found) -> Found:
     shows = search.ratio(found.general, both.general) > 2 and beats(
         search, both.general, found.general, 1
     )
-    # A drift that leaves much over is likelier a piece of something else.
-    clean = search.misfit(both.general) < 2 * _SLIGHT
-    return (
-        both
-        if shows and clean and abs(both.general.weights[-1].sum()) > _SLIGHT * search.range
-        else found
-    )
+    # One that leaves much over is likelier slow noise, or a piece of something else.
+    size = float(np.ptp(search.parts(both.general, search.t)[-1])) / search.range
+    left = search.misfit(both.general)
+    return both if shows and left < 2 * _SLIGHT and size > max(_SLIGHT, 15 * left) else found
 
 
 def other_columns(

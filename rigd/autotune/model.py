@@ -1,0 +1,111 @@
+"""The model that a live test shows, on a rig that may drift, count coarsely, or hang on a relay."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rigd.autotune.loop import Loop
+from rigd.client.trace import Columns
+from rigd.identify.choice import PER_PARAMETER
+from rigd.identify.fit import LinearFit, fit_linear, prepare
+from rigd.identify.forms import FORMS, Past, Shape
+from rigd.identify.past import Input, forced
+from rigd.identify.search import Search, Structure, Trial, best
+from rigd.logs.series import Series
+
+#: With fewer counts than this, a reading is coarse; with fewer changes, they tell too little.
+_COARSE, _FEWEST_CHANGES = 100, 12
+#: What may be under the response: the plant's own settling, and a polynomial of this degree.
+_UNFORCED: list[tuple[Past, int]] = [("moving", 0), ("rest", 1)]
+_UNFORCED += [("moving", 1), ("moving", 2), ("moving", 3)]
+#: However many readings a test has, they weigh no more than this many independent ones.
+_MOST_INDEPENDENT = 150
+
+
+class Test(NamedTuple):
+    t: Series
+    u: Series
+    y: Series
+    before: float
+
+    @classmethod
+    def of(cls, loop: Loop, columns: Columns) -> "Test":
+        """Where a relay's every switching is seen, that is the input."""
+        t, u, y = columns["t"] - columns["t"][0], columns[loop.actuator], columns[loop.sensor]
+        before, contact = float(u[0]), columns.get(f"{loop.actuator}.on")
+        if not sees_contact(loop) or contact is None:
+            return cls(t, u, y, before)
+        (low, high), period = loop.channel["limits"], loop.meta["period"]
+        # The pulses that were still in the plant's delay are taken to have been like the first.
+        first = contact[: max(round(loop.cycle / period), 1)]
+        earlier = np.tile(first, len(t) // 4 // len(first) + 1)
+        t = np.append(np.arange(len(earlier)) * period, t + len(earlier) * period)
+        u = low + (high - low) * np.append(earlier, contact)
+        return cls(t, u, np.append(earlier * np.nan, y), before)
+
+    @property
+    def resolution(self) -> float:
+        """The step of a reading that is coarser than its noise, or else 0."""
+        y = self.y[np.isfinite(self.y)]
+        levels = np.unique(y)
+        is_coarse = 1 < len(levels) < _COARSE and np.mean(np.diff(y) != 0) < 0.35
+        return float(np.diff(levels).min()) if is_coarse else 0.0
+
+    def at_changes(self) -> "Test":
+        """A coarse reading is off by up to half a count, but exact when it changes."""
+        rows = np.flatnonzero(np.abs(np.diff(self.y)) > 0)
+        if not self.resolution or len(rows) < _FEWEST_CHANGES:
+            return self
+        t, y = ((each[rows] + each[rows + 1]) / 2 for each in (self.t, self.y))
+        times, u = np.insert(self.t, rows + 1, t), np.insert(self.u, rows + 1, self.u[rows])
+        return Test(times, u, np.insert(self.y * np.nan, rows + 1, y), self.before)
+
+    def fit(self, model: str) -> LinearFit:
+        return fit_linear(self.t, self.u, self.y, model, self.before)
+
+
+def sees_contact(loop: Loop) -> bool:
+    return bool(loop.cycle) and loop.meta["telemetry_every"] == 1
+
+
+def unforced(test: Test, model: str, richest: int = len(_UNFORCED)) -> tuple[Search, Trial]:
+    """The fit with as much under the response as the data bears out."""
+    own, form = Input(test.t, test.u, given=test.before), FORMS[model]
+    search, _, start = prepare([own], test.y, "the output", form)
+    trials = [search.first(start)]
+    # Such a drift would mislead the scan of all delays, so a grid of short ones gives the starts.
+    times = np.geomspace(search.interval, search.end, 9).tolist()
+    grid = [
+        Shape((lag,), d).as_form(form) for lag in times for d in (0.0, *times) if d < search.end / 3
+    ]
+    for past, degree in _UNFORCED[:richest]:
+        structure = Structure((own.path(test.before, form, past),), degree)
+        starts = best(search.project(structure, [shape]) for shape in grid), trials[-1]
+        trials.append(best(search.refine(structure, each.shapes) for each in starts))
+
+    def cost(trial: Trial) -> float:
+        size = sum(map(len, trial.weights))
+        readings = min(len(search.t), _MOST_INDEPENDENT)
+        return readings * float(np.log(search.ratio(trial, trials[0]))) + PER_PARAMETER * size
+
+    return search, min(trials, key=cost)
+
+
+def best_fit(test: Test, returned: bool) -> LinearFit:
+    """The simplest model that explains a test. Only a step back tells a drift from the response."""
+    exact = test.at_changes() if returned else test
+    search, trial = unforced(exact, "sopdt", len(_UNFORCED) if returned else 0)
+
+    def under(t: Series) -> Series:
+        """Beside its last value, which is the nearest to where the plant would rest."""
+        part = search.output(trial, t) - search.output(forced(trial), t)
+        return np.asarray(part - part[-1])
+
+    clean = exact._replace(y=exact.y - under(exact.t))
+    fit = clean.fit("fopdt")
+    if fit.lags[0] > 3 * test.t[-1]:
+        fit = clean.fit("integrating")
+    elif (second := clean.fit("sopdt")).rmse < 0.7 * fit.rmse:
+        fit = second
+    return replace(fit, fitted=np.interp(test.t, exact.t, fit.fitted) + under(test.t))

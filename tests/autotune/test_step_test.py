@@ -1,0 +1,117 @@
+"""The live experiment, in virtual time: the client's part is real, and the rig is a `Bench`."""
+
+import contextlib
+
+import pytest
+
+from rigd.autotune.loop import Loop
+from rigd.autotune.proposal import model_of, propose
+from rigd.autotune.rest import wait_for_rest
+from rigd.autotune.steptest import step_test
+from rigd.client.trace import Trace
+from rigd.daemon.remote.meta import describe
+from rigd.errors import RigdError
+from tests.control.rigs import linear, path
+from tests.support.bench import Bench
+
+
+class BenchClient:
+    """Each sample that is asked for is one step. `count` is the resolution of the readings."""
+
+    def __init__(self, bench, count):
+        self._bench, self._count, self._traces = bench, count, []
+
+    def _step(self, act):
+        bench, count = self._bench, self._count
+        act(readings={"y": count * round(bench.plant.read()["y"] / count)})
+        sample, progress = bench.sample, bench.core.progress
+        message = {key: getattr(sample, key) for key in ("t", "setpoints", "outputs", "contacts")}
+        message |= {
+            "seq": bench.tick,
+            "time": 0,
+            "mode": sample.mode.value,
+            "sensors": sample.values,
+        }
+        for trace in self._traces:
+            trace._add(message)
+            trace.events += bench.events
+        bench.events = []
+        return message | ({} if progress is None else {"progress": progress})
+
+    def sample(self, rig):
+        return self._step(self._bench.step)
+
+    def send(self, rig, name, /, **payload):
+        self._step(lambda readings: self._bench.send(name, readings, **payload))
+
+    def abort(self, rig):
+        self.send(rig, "abort")
+
+    def state(self, rig):
+        return self._bench.state
+
+    @contextlib.contextmanager
+    def recording(self, rig):
+        self._traces.append(trace := Trace())
+        yield trace
+        self._traces.remove(trace)
+
+
+def experiment(
+    gain=1.0, lag=100, delay=12, warm=0, wall=0, count=1e-9, relay=None, noise=0.02, seed=0, base=20
+):
+    """`warm` and `wall` are the kelvin that the plant and a slower part have yet to lose."""
+    paths = path(gain=gain, lags=[lag], delay=delay), path("d", gain=1, lags=[6 * lag])
+    data = linear({"type": "pid", "kc": 0.1, "ti": 500}, *paths, limits=(0, 100), point={"y": 20})
+    data["setpoints"]["y"] |= {"limits": [15, 100], "value": 40}
+    data["actuators"]["u"] |= {"relay": relay} if relay else {}
+    data["plant"] = {"noise": noise, "seed": seed}
+    bench = Bench(data, mode="manual")
+    for level, load, time in ((base + warm, wall, 20 * lag), (base, 0, delay + 5)):
+        bench.plant.change({"d": load})
+        bench.send("output", values={"u": level})
+        bench.run(time)
+    client = BenchClient(bench, count)
+    loop = Loop("test", "it", "y", "u", describe(bench.rig, bench.core.controllers, True))
+    keys = {"amplitude": 10, "duration": 3600, "band": {}}
+    with client.recording("test") as trace:
+        rest = wait_for_rest(client, loop, trace, 3600)
+        fit, _ = step_test(client, loop, trace, rest, keys, lambda share: None)
+    assert (bench.state["mode"], bench.sample.outputs["u"]) == ("manual", base)
+    return loop, fit
+
+
+RIGS = {
+    "at rest": {},
+    "cooling": {"warm": 40},
+    "cooling slowly": {"warm": 40, "lag": 500, "delay": 40},
+    "with a warm wall": {"wall": 25},
+    "off, with a warm wall": {"wall": 15, "warm": 30, "base": 0},
+    "in quarters of a kelvin": {"count": 0.25, "noise": 0},
+    "in whole kelvin": {"count": 1, "noise": 0.05, "base": 20.4},
+    "behind a relay": {"relay": {"cycle": 20}},
+    "behind a slow relay": {"relay": {"cycle": 50, "min_on": 3, "min_off": 3}},
+    "all at once": {"warm": 30, "wall": 10, "count": 0.25, "relay": {"cycle": 10}},
+}
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_the_model_is_the_same_within_15_percent(rig):
+    loop, fit = experiment(**RIGS[rig])
+    (found,), true = model_of(loop, fit)["paths"], {"lag": 100, "delay": 12} | RIGS[rig]
+    lag, *second = found["lags"]
+    assert [found["gain"], lag, found["delay"] + sum(second)] == pytest.approx(
+        [1, true["lag"], true["delay"]], rel=0.15
+    )
+
+
+def test_the_tuning_allows_for_a_relays_cycle():
+    plain, cycling = (
+        propose(*experiment(**keys), "simc", 40) for keys in ({}, {"relay": {"cycle": 24}})
+    )
+    assert cycling.params["kc"] == pytest.approx(plain.params["kc"] / 2, rel=0.1)
+
+
+def test_a_drift_is_not_taken_for_the_response_of_a_dead_heater():
+    with pytest.raises(RigdError, match="does not clearly follow"):
+        experiment(gain=1e-4, wall=25, lag=40)
