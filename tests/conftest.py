@@ -27,6 +27,7 @@ def pytest_collection_finish():
     """The libraries' objects are many, and no collection need look at them again."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

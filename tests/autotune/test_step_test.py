@@ -13,6 +13,7 @@ from rigd.daemon.remote.meta import describe
 from rigd.errors import RigdError
 from tests.control.rigs import linear, path
 from tests.support.bench import Bench
+from tests.support.sweeps import sweep
 
 
 class BenchClient:
@@ -93,9 +94,10 @@ RIGS = {
     "behind a slow relay": {"relay": {"cycle": 50, "min_on": 3, "min_off": 3}},
     "all at once": {"warm": 30, "wall": 10, "count": 0.25, "relay": {"cycle": 10}},
 }
+QUICK = "cooling", "in whole kelvin", "behind a relay", "all at once"
 
 
-@pytest.mark.parametrize("rig", RIGS)
+@pytest.mark.parametrize("rig", sweep(QUICK, RIGS))
 def test_the_model_is_the_same_within_15_percent(rig):
     loop, fit = experiment(**RIGS[rig])
     (found,), true = model_of(loop, fit)["paths"], {"lag": 100, "delay": 12} | RIGS[rig]
@@ -107,7 +109,7 @@ def test_the_model_is_the_same_within_15_percent(rig):
 
 def test_the_tuning_allows_for_a_relays_cycle():
     plain, cycling = (
-        propose(*experiment(**keys), "simc", 40) for keys in ({}, {"relay": {"cycle": 24}})
+        propose(*experiment(lag=40, **keys), "simc", 40) for keys in ({}, {"relay": {"cycle": 24}})
     )
     assert cycling.params["kc"] == pytest.approx(plain.params["kc"] / 2, rel=0.1)
 

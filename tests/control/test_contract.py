@@ -9,10 +9,15 @@ from rigd.control.registry import CONTROLLERS
 from rigd.files.load import make_rig
 from tests.control.cases import CASES
 from tests.control.rigs import at, linear, moved, path, play
+from tests.support.sweeps import sweep
 
 #: Every case is at rest this long after a change.
 REST = 400
 every = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+#: The long runs take the first case of each type, and each structure.
+_FIRST = {case.rig["controllers"]["it"]["type"]: name for name, case in [*CASES.items()][::-1]}
+_KINDS = sweep(sorted({*_FIRST.values(), "split", "schedule", "cascade", "override"}), CASES)
+every_kind = pytest.mark.parametrize("case", [CASES[name] for name in _KINDS], ids=_KINDS)
 
 
 def assert_arrives(case, result, setpoints, within=0.01):
@@ -70,7 +75,7 @@ def test_a_bad_reading_holds_the_outputs_and_leaves_no_trace(case):
     assert_arrives(case, in_a_step, case.near)
 
 
-@every
+@every_kind
 def test_does_not_wind_up(case):
     """The way back is the same after a long saturation as after a short one."""
     if "integrator" in case.rig["model"].get("paths", [{}])[0]:
@@ -136,7 +141,7 @@ def test_is_bumpless_with_a_small_error_left(case):
     assert_arrives(case, result, off, within=0.001)
 
 
-@every
+@every_kind
 def test_a_retune_acts_like_the_same_tuning_in_the_file(case):
     rig = make_rig(case.rig)
     edited = copy.deepcopy(case.rig)
@@ -242,7 +247,7 @@ def test_without_a_model_too_the_integral_does_not_go_stale(law):
     assert rested == pytest.approx(play(rig, 500, settled=False).truth["y"], abs=0.2)
 
 
-@every
+@every_kind
 @pytest.mark.parametrize("backwards", [False, True])
 def test_a_retune_in_saturation_does_not_wind_up(case, backwards):
     """The way back is the same as if it had had that tuning all along."""

@@ -11,6 +11,7 @@ from rigd.files.load import make_rig
 from tests.control.rigs import at, linear, path, play
 from tests.support.bench import Bench
 from tests.support.lab import merged
+from tests.support.sweeps import sweep
 
 PI = {"type": "pid", "kc": 2, "ti": 60}
 WATCHED = {"runaway": True, "mismatch": "trip"}
@@ -82,7 +83,7 @@ def test_a_slow_sensor_that_fails_or_falls_silent_trips(then, after):
     assert modes.index("tripped") + 1 == after and bench.causes == ["sensor.y"]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(sweep(2, 6)))
 @pytest.mark.parametrize(
     "stages", [{"every": 20}, {"median": 15}, {"every": 7, "median": 3, "smooth": 5}]
 )

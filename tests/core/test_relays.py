@@ -10,6 +10,7 @@ from rigd.core.commands import make_command
 from tests.control.rigs import at, linear, path, play
 from tests.support.bench import Bench
 from tests.support.lab import merged
+from tests.support.sweeps import sweep
 
 PI = {"type": "pid", "kc": 3, "ti": 60}
 
@@ -30,7 +31,7 @@ def random_relay(dice):
     return relay | dice.choice([{}, {"cycle": 2}, {"cycle": 7.3}, {"cycle": 20}, {"cycle": 60}])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(sweep(20, 40)))
 def test_least_times_hold_whatever_happens_and_safe_cuts_at_once(seed):
     dice = random.Random(seed)
     relay, other = random_relay(dice), random_relay(dice) | {"excludes": ["u"], "changeover": 9}
@@ -63,7 +64,7 @@ def test_least_times_hold_whatever_happens_and_safe_cuts_at_once(seed):
     assert switches >= 4
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(sweep(10, 30)))
 def test_the_mean_is_the_duty(seed):
     dice = random.Random(seed)
     relay = random_relay(dice) | {"cycle": dice.choice([2, 5, 20])}

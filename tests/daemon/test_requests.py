@@ -11,6 +11,7 @@ from rigd.errors import Code
 from rigd.mqtt import wire
 from tests.support.bench import Bench
 from tests.support.strategies import mutated
+from tests.support.sweeps import sweep
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ SOUND = {
 }
 
 
-@settings(max_examples=600)
+@settings(max_examples=sweep(200, 600))
 @given(
     st.tuples(
         st.sampled_from([*COMMANDS, "setpoint/temperature"]) | st.text(), st.binary(max_size=40)

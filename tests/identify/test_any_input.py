@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from rigd.cli.identify import identify
 from rigd.errors import RigdError
+from tests.support.sweeps import sweep
 
 ODD = [
     *(
@@ -94,13 +95,13 @@ def test_damaged_files(check, data):
     check(data)
 
 
-@settings(max_examples=40)
+@settings(max_examples=sweep(15, 40))
 @given(odd_numbers(), st.sampled_from(["fopdt", "sopdt", "integrating"]))
 def test_any_numbers(check, data, model):
     check(data, model)
 
 
-@settings(max_examples=20)
+@settings(max_examples=sweep(6, 20))
 @given(odd_numbers())
 def test_any_numbers_for_a_physical_model(check, data):
     check(data, "water-heater", ["cells=2"])

@@ -9,6 +9,7 @@ from rigd.identify.fit import CannotFit, fit_linear
 from rigd.identify.response import Steps
 from simplant.binding import bind
 from simplant.process import Process
+from tests.support.sweeps import sweep
 
 REST, LEVEL = 30.0, 55.0
 PLANTS = {
@@ -139,7 +140,7 @@ def test_equal_lags_have_the_textbook_response():
     assert response == pytest.approx(1 - (1 + t / 7) * np.exp(-t / 7))
 
 
-@pytest.mark.parametrize("memory", [0.0, 0.9])
+@pytest.mark.parametrize("memory", sweep([0.9], [0.0, 0.9]))
 def test_standard_errors_match_the_scatter_also_when_the_noise_drifts(memory):
     """At 0.9, errors that took the residuals as independent would be 4.4 times too small."""
     t, u, y = record(section_of({"gain": 1, "lags": [60], "delay": 10}), laws(1)["step"])

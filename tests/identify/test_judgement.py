@@ -6,6 +6,7 @@ import pytest
 from rigd.identify.fit import fit_linear, fit_output
 from rigd.identify.past import Input
 from tests.identify.synthetic import covered, lags, logged, response
+from tests.support.sweeps import sweep
 
 T = np.arange(400.0)
 ONE, THREE = ([0.8], lags(30), 6), ([0.8], lags(15, 15, 15), 2)
@@ -16,7 +17,7 @@ def noise(seed=0):
     return np.random.default_rng(seed).normal(0, 0.05, len(T))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", sweep([1], range(3)))
 @pytest.mark.parametrize(
     ("kind", "warning", "form"),
     [
@@ -44,7 +45,7 @@ def test_random_plants(kind, warning, form, seed):
 
 def test_intervals_hold_under_coloured_noise():
     """benchmarks/intervals.py has many more."""
-    runs = [covered("fopdt", seed, "step", (3, 10, 30)[seed % 3]) for seed in range(30)]
+    runs = [covered("fopdt", seed, "step", (3, 10, 30)[seed % 3]) for seed in range(sweep(15, 60))]
     assert min(np.mean([run[key] for run in runs]) for key in runs[0]) >= 0.9
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from rigd.control.step_recursion import identify_step
 from tests.control.rigs import at, path, play, unwired
+from tests.support.sweeps import sweep
 
 LAG = path(gain=1, lags=[4], delay=1.2)
 LEVEL = path(gain=0.5, integrator=True, delay=0.3)
@@ -59,7 +60,7 @@ def test_under_noise_the_recursion_finds_nothing():
         assert not any(identify_step(y[:n], 2, 0.01, False) for n in range(1, len(y)))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(sweep(3, 8)))
 def test_under_noise_least_squares_is_within_ten_percent(seed):
     rig = unwired("switching-lag") | {"period": 0.02}
     rig["controllers"]["least-squares"] |= {"kc": 1.5, "ti": 4, "td": 0}

@@ -15,6 +15,7 @@ from simplant.binding import bind
 from tests.control.rigs import at, linear, path, play
 from tests.simplant.equations import HEATER, TANK
 from tests.support.lab import merged, shipped
+from tests.support.sweeps import sweep
 
 
 def section(rates, initial, **keys):
@@ -153,7 +154,7 @@ def test_outputs_may_be_values_in_other_units_under_other_names():
     assert result.truth["probe"][[0, -1]] == pytest.approx([50, 55], abs=0.01)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(sweep(1, 4)))
 @pytest.mark.parametrize("name", ["kiln", "reactor"])
 def test_the_guards_accept_a_plant_that_differs_from_its_equations(name, seed):
     dice, data = np.random.default_rng(seed), shipped(name, period=2.0, devices=None)
