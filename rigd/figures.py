@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from rigd.errors import FileError, UsageError
+from rigd.errors import FileError, UsageError, how_to_install
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def check_plot(path: Path) -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise UsageError("plots need matplotlib; install rigd[plot]") from None
+        raise UsageError(f"plots need matplotlib; {how_to_install('plot')}") from None
 
 
 @contextlib.contextmanager

@@ -39,6 +39,8 @@ class Test(NamedTuple):
         (low, high), period = loop.channel["limits"], loop.meta["period"]
         # The pulses that were still in the plant's delay are taken to have been like the first.
         first = contact[: max(round(loop.cycle / period), 1)]
+        duty = (before - low) / (high - low)  # One cycle may be rounded up or down.
+        first = first * duty / first.mean() if first.any() else first + duty
         earlier = np.tile(first, len(t) // 4 // len(first) + 1)
         t = np.append(np.arange(len(earlier)) * period, t + len(earlier) * period)
         u = low + (high - low) * np.append(earlier, contact)

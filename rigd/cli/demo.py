@@ -15,7 +15,7 @@ from rigd.cli.common import say
 from rigd.cli.status import show_live, until_signal
 from rigd.client.asynchronous import AsyncClient
 from rigd.demo.parts import RIGS, Parts, claim_port, parts_in, write_rig
-from rigd.errors import Unreachable, UsageError
+from rigd.errors import Unreachable, UsageError, how_to_install
 from rigd.mqtt.broker import find_broker
 from rigmqtt.broker import Broker
 
@@ -53,7 +53,7 @@ def demo(
     Example: rigd demo --web-port 8081
     """
     if not all(find_spec(name) for name in ("amqtt", "aiohttp", "uplot")):
-        raise UsageError("the demo needs more packages; install rigd[demo]")
+        raise UsageError(f"the demo needs more packages; {how_to_install('demo')}")
     if not broker:
         remedy = (
             f"give --broker-port 0, or if that is a broker, --broker mqtt://127.0.0.1:{broker_port}"

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rigd.cli.common import AsJson, console, output_file, print_json, progress, say, table
-from rigd.errors import FileError
+from rigd.errors import FileError, how_to_install
 from rigd.sim.examples import HEADER, markdown, rows, select
 from rigd.sim.plot import plot_runs
 
@@ -31,7 +31,7 @@ def examples(
     except OSError as error:
         raise FileError(out, [f"cannot be made a folder: {error.strerror}"]) from None
     if not (plots := find_spec("matplotlib") is not None):
-        say("plots need matplotlib; install rigd[plot]. Only the tables are written")
+        say(f"plots need matplotlib; {how_to_install('plot')}. Only the tables are written")
     done, pages = {}, ["# The papers' examples"]
     with progress("running the examples") as tell:
         for count, example in enumerate(chosen, 1):

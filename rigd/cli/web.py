@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from rigd.cli.common import BrokerUrl
-from rigd.errors import RigdError
+from rigd.errors import RigdError, how_to_install
 from rigd.mqtt.broker import find_broker
 from rigd.web.access import Access, find_token
 
@@ -55,7 +55,7 @@ def web(
         signal.signal(number, lambda *_: os._exit(0))  # Until the server takes them over.
     access, where = Access(host, find_token(token_file), allow_host or ()), find_broker(broker)
     if missing := [name for name in _NEEDS if find_spec(name) is None]:
-        raise RigdError(f"the dashboard needs {', '.join(missing)}: pip install 'rigd[web]'")
+        raise RigdError(f"the dashboard needs {', '.join(missing)}; {how_to_install('web')}")
     from rigd.web.lab import Lab
     from rigd.web.server import serve
 

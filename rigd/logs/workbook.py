@@ -16,7 +16,6 @@ from pathlib import Path
 MOST_UNPACKED = 500_000_000
 _MOST_MEMORY, _MOST_SECONDS = 2_000_000_000, 120
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_INSTALL = 'in the checkout of rigd, run pip install ".[xlsx]"'
 _REMEDY = "export the sheet as CSV"
 
 
@@ -35,7 +34,9 @@ def sheets(data: bytes) -> dict[str, str]:
         if size > MOST_UNPACKED:
             raise ValueError(f"is over the limit of {MOST_UNPACKED / 1e6:g} MB when unpacked")
     if not importlib.util.find_spec("python_calamine"):
-        raise ValueError(f"is a workbook; {_INSTALL}, or {_REMEDY}")
+        from rigd.errors import how_to_install  # The child runs without the package.
+
+        raise ValueError(f"is a workbook; {how_to_install('xlsx')}, or {_REMEDY}")
     try:
         command = [sys.executable, "-P", str(Path(__file__))]
         done = subprocess.run(command, input=data, capture_output=True, timeout=_MOST_SECONDS)
