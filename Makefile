@@ -32,7 +32,7 @@ reference: $(VENV)/.dev
 # sudo make install RIGS="my-rig.toml" FLAGS=--web
 install:
 	@test -n "$(RIGS)" || { echo 'name the rig files: sudo make install RIGS="my-rig.toml"'; exit 2; }
-	umask 022 && $(PYTHON) -m venv $(PREFIX) && $(PREFIX)/bin/pip install -q -c constraints.txt ".[plot,web,gpio,xlsx]"
+	umask 022 && $(PYTHON) -m venv $(PREFIX) && $(PREFIX)/bin/pip install -q -c constraints.txt ".[plot,web,gpio,notify,xlsx]"
 	$(PREFIX)/bin/rigd install $(RIGS) $(FLAGS)
 
 $(BIN)/pip:

@@ -11,7 +11,8 @@ from benchmarks.common import machine
 
 NAMES = [
     *("timing", "simulation", "scale", "stalls", "controllers", "tuners", "identify", "export"),
-    *("dashboard", "kills", "faults", "guards", "soak", "predictive", "robust", "intervals"),
+    *("dashboard", "history", "kills", "faults", "guards", "soak", "predictive", "robust"),
+    "intervals",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

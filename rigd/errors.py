@@ -34,7 +34,8 @@ class Code(StrEnum):
     RATE_LIMITED = "rate_limited", "Commands come faster than the rig takes them."
     SUPERSEDED = "superseded", "A stop overtook the command while it waited."
     BUSY = "busy", "A profile, an experiment or a trial is in the way."
-    NOTHING_TO_DO = "nothing_to_do", "There is nothing to confirm, undo or abort."
+    NOTHING_TO_DO = "nothing_to_do", "There is nothing to confirm, undo, abort, pause or continue."
+    BAD_FILE = "bad_file", "The rig file cannot be used; `error.problems` lists why."
     REHEARSAL = "rehearsal_failed", "The change fails on the model; `force` overrides that."
     NOT_SAVED = "not_saved", "The change is in effect, but a restart would lose it."
 

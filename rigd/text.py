@@ -115,3 +115,9 @@ def sync_folder(folder: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def as_cell(text: str) -> str:
+    """For CSV: a spreadsheet would run text that begins like a formula."""
+    risky = text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r")
+    return f"'{text}" if risky else text

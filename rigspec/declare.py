@@ -18,8 +18,13 @@ class Declared(BaseModel):
 
 
 def param(description: str, default: Any = ..., *, unit: str = "", **bounds: Any) -> Any:
-    """Declare a parameter. `bounds` are pydantic's (`gt`, `le`, `min_length`, ...)."""
+    """Declare a parameter. `bounds` are pydantic's (`gt`, `le`, `min_length`, ...).
+
+    `when` and `unless` map other keys to lists of values. A form shows the parameter only when all
+    of `when` hold, and not when all of `unless` do.
+    """
     extra: dict[str, Any] = {"unit": unit} if unit else {}
+    extra |= {key: bounds.pop(key) for key in ("when", "unless") if key in bounds}
     if bounds.pop("wiring", False):
         extra["readOnly"] = True
     return Field(default, description=description, json_schema_extra=extra or None, **bounds)

@@ -80,7 +80,7 @@ def propose(loop: Loop, fit: LinearFit, method: str, setpoint: float) -> Proposa
     meta, sensor, actuator = loop.meta, loop.sensor, loop.input
     fit = delayed(fit, loop.cycle / 2) if sees_contact(loop) else fit
     tuning = tune_pid(fit.transfer(), meta["period"], method)
-    params = {"weight": 1.0, "filter": 0.1} | tuning.params
+    params = tuning.params | {"weight": 1.0, "filter": 0.1} | tuning.params
     limits = {key: value for key, value in loop.channel.items() if value is not None}
     limits.pop("relay", None)  # The delay stands for it.
     data = {

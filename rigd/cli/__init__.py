@@ -13,12 +13,12 @@ from rigd.errors import FileError, RigdError, UsageError
 #: Group in the help -> command -> its module. There, the command is the function or the
 #: `typer.Typer` of the same name, with a trailing underscore where Python has that name.
 COMMANDS = {
-    "Run": {"demo": "demo", "run": "run", "sim": "sim", "plant": "plant", "web": "web"},
+    "Run": {name: name for name in ("demo", "run", "sim", "plant", "web", "notify")},
     "Operate": {
         **dict.fromkeys(("status", "watch"), "status"),
         **dict.fromkeys(("set", "mode", "output", "select", "retune", "stop", "reset"), "operate"),
-        **dict.fromkeys(("confirm", "undo", "history", "heartbeat"), "operate"),
-        **dict.fromkeys(("profile", "experiment", "abort"), "programs"),
+        **dict.fromkeys(("confirm", "undo", "history", "heartbeat", "reload"), "operate"),
+        **dict.fromkeys(("profile", "experiment", "abort", "pause", "continue"), "programs"),
     },
     "Commission": {
         **dict.fromkeys(("init", "check"), "files"),

@@ -11,11 +11,9 @@ from rigd.cli.operate import Trial
 from rigd.cli.programs import Band, read_bands
 from rigd.cli.remote import connected
 from rigd.client.blocking import Client
-from rigd.errors import Code, Refused, RigdError, UsageError
+from rigd.errors import Code, Refused, RigdError
 from rigd.figures import check_plot
 
-#: The default step, as a share of the actuator's range.
-_STEP = 0.1
 _BARS = "▁▂▃▄▅▆▇█"
 
 
@@ -45,33 +43,19 @@ def autotune(
 
     Example: rigd autotune water-heater --plot autotune.png
     """
-    from rigd.autotune.proposal import choose_loop, model_of, outer_loop, plot_proposal, propose
-    from rigd.autotune.rest import wait_for_rest
-    from rigd.autotune.steptest import step_test
+    from rigd.autotune.procedure import check_method, find_loop, run_autotune
+    from rigd.autotune.proposal import outer_loop, plot_proposal
     from rigd.files.edit import section_text
-    from rigd.tuning.pid import METHODS
 
-    if method not in METHODS:
-        raise UsageError(f"there is no method {method!r}; use one of: {', '.join(METHODS)}")
+    check_method(method)
     if plot:
         check_plot(plot)
     bands = read_bands(band) or {}
     with connected(rig, broker) as (client, rig):
-        outputs = client.sample(rig)["outputs"]
-        loop = choose_loop(rig, client.meta(rig), client.state(rig), outputs, controller)
-        say(f"waiting for {loop.sensor} to be at rest")
-        with client.recording(rig) as trace:
-            sample = (rest := wait_for_rest(client, loop, trace, time_limit)).sample
-            low, high = loop.channel["limits"]
-            upward = loop.output(sample) < (low + high) / 2
-            step = amplitude or _STEP * (high - low) * (1 if upward else -1)
-            limit = f"for {time_limit:g} s at most; Ctrl-C ends it"
-            say(f"stepping {loop.actuator} by {step:+g}, {limit}")
-            with progress("step test") as tell:
-                keys = {"amplitude": step, "duration": time_limit, "band": bands}
-                fit, test = step_test(client, loop, trace, rest, keys, tell)
-        proposal = propose(loop, fit, method, sample["setpoints"][loop.sensor])
-        model = model_of(loop, fit)
+        loop = find_loop(client, rig, controller)
+        keys = {"amplitude": amplitude, "duration": time_limit, "band": bands}
+        say("Ctrl-C ends the test")
+        _, test, fit, model, proposal = run_autotune(client, loop, method, keys, say, progress)
         if plot:
             plot_proposal(plot, loop, test, fit, proposal)
         show = say if as_json else print

@@ -27,6 +27,9 @@ _HIDDEN = ("/home/", "/root/", "/tmp/", "/var/tmp/")
 def install(
     rigs: RigFiles,
     web: Annotated[bool, typer.Option("--web", help="Also install the dashboard.")] = False,
+    notify: Annotated[
+        bool, typer.Option("--notify", help="And the notifier, for /etc/rigd/notify-urls.")
+    ] = False,
     root: Annotated[
         Path | None, typer.Option(help="Only write the files, under this folder; start nothing.")
     ] = None,
@@ -40,7 +43,10 @@ def install(
         _check_portable(rig)
     if root is None:
         _check_host()
-    top, units = root or Path("/"), ["rigd.service", *(["rigd-web.service"] if web else [])]
+    top, units = root or Path("/"), ["rigd.service", *["rigd-web.service"] * web]
+    if notify and not (urls := top / "etc/rigd/notify-urls").exists():
+        raise UsageError(f"first write {urls}, with an Apprise URL on each line; chmod 600 it")
+    units += ["rigd-notify.service"] * notify
     source, program = shipped.FOLDER / "systemd", f'"{sys.executable}" -P -m rigd'
     files = {f"etc/rigd/{rig.name}.toml": Path(rig.source).read_bytes() for rig in loaded}
     files["etc/sysusers.d/rigd.conf"] = (source / "rigd.sysusers").read_bytes()

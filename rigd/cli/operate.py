@@ -129,6 +129,21 @@ def reset(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> No
     order(rig, broker, "reset", as_json)
 
 
+def reload(
+    rig: RigName,
+    force: Annotated[
+        bool, typer.Option("--force", help="Let an actuator go that is not confirmed safe.")
+    ] = False,
+    broker: BrokerUrl = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make the daemon read a rig's file again. The rig must be off or tripped.
+
+    Example: rigd reload water-heater
+    """
+    order(rig, broker, "reload", as_json, force=force)
+
+
 def confirm(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> None:
     """Keep the change that is on trial.
 
@@ -161,10 +176,11 @@ def history(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> 
             _when(e["time"]),
             e["status"],
             ", ".join(_moves("", e["before"], e["after"])),
+            e.get("by"),
         )
         for e in entries
     )
-    console().print(table(("revision", "time", "status", "change"), rows))
+    console().print(table(("revision", "time", "status", "change", "by"), rows))
 
 
 def _when(unix: float | None) -> str | None:

@@ -1,4 +1,4 @@
-"""`rigd profile`, `rigd experiment` and `rigd abort`."""
+"""`rigd profile`, `rigd experiment`, and what holds or ends them."""
 
 from typing import Annotated, Any
 
@@ -18,7 +18,7 @@ Band = Annotated[
     ),
 ]
 Wait = Annotated[bool, typer.Option("--wait", help="Show progress until it ends.")]
-_SEGMENT_KEYS = ("ramp", "soak", "within")
+_SEGMENT_KEYS = ("ramp", "soak", "within", "hold_back")
 _FORMAT = 1
 
 
@@ -80,6 +80,13 @@ def profile(
         str | None, typer.Option(metavar="hold|restore|off", help="Default: hold.")
     ] = None,
     time_limit: Annotated[float | None, typer.Option(help="Turn off after these seconds.")] = None,
+    begin: Annotated[
+        str | None, typer.Option(metavar="setpoint|reading", help="Where the first ramp starts.")
+    ] = None,
+    resume_within: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Take it up again after an outage of up to this."),
+    ] = None,
     band: Band = None,
     wait: Wait = False,
     broker: BrokerUrl = None,
@@ -90,6 +97,7 @@ def profile(
     Example: rigd profile water-heater temperature=40,ramp=300,soak=600 temperature=25,ramp=600
     """
     flags = {"repeat": repeat, "then": then, "time_limit": time_limit, "band": read_bands(band)}
+    flags |= {"begin": begin, "resume_within": resume_within}
     keys = _read_profile(segments) | {
         key: value for key, value in flags.items() if value is not None
     }
@@ -138,3 +146,19 @@ def abort(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> No
     Example: rigd abort water-heater
     """
     order(rig, broker, "abort", as_json)
+
+
+def pause(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> None:
+    """Hold the running profile's clock. Control goes on at the present set-points.
+
+    Example: rigd pause kiln
+    """
+    order(rig, broker, "pause", as_json)
+
+
+def continue_(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> None:
+    """Let a paused profile go on.
+
+    Example: rigd continue kiln
+    """
+    order(rig, broker, "continue", as_json)

@@ -29,6 +29,7 @@ from rigd.storage import replay as shell
 from rigd.storage.export import clock, write_events, write_samples
 from rigd.storage.places import state_folder
 from rigd.storage.reading import Record, Run, find_record, open_record, records
+from rigd.storage.what_if import what_if
 
 _ABOUT_RIG = "A rig's name or file, or a record's .sqlite file."
 RunNumber = Annotated[int | None, typer.Option("--run", help="Default: the newest.")]
@@ -126,6 +127,9 @@ def replay(
         list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Other parameters to try.")
     ] = None,
     run: RunNumber = None,
+    every: Annotated[
+        bool, typer.Option("--all", help="Every run, across restarts and reloads.")
+    ] = False,
     controller: Annotated[str | None, typer.Option(help="Another controller to try.")] = None,
     rig_file: Annotated[
         str | None, typer.Option("--rig", metavar="FILE", help="Another rig file to try.")
@@ -144,6 +148,8 @@ def replay(
     trying = params or controller or rig_file
     if plot and not trying:
         raise UsageError("--plot needs something to try; `rigd export --plot` draws the run itself")
+    if every and (trying or run):
+        raise UsageError("--all checks every run as it was; it takes no --run and nothing to try")
     if plot:
         check_plot(plot)
     with open_record(find_record(rig, state_dir)) as record, progress("replaying") as tell:
@@ -151,19 +157,23 @@ def replay(
         if trying:
             other = load_rig(rig_file) if rig_file else chosen.rig
             try:
-                tried = shell.what_if(chosen, other, controller, assignments(params or []), tell)
+                tried = what_if(chosen, other, controller, assignments(params or []), tell)
             except Refused as refused:
                 raise UsageError(refused.message) from None
         else:
-            replayed = shell.replay(chosen, tell)
+            runs = record.runs() if every else [chosen]
+            replays = [(each, shell.replay(each, tell)) for each in runs]
     if trying:
         _show_what_if(*tried, plot, as_json)
         return
+    found = [{"run": each.number, **replayed._asdict()} for each, replayed in replays]
+    worst = min(found, key=lambda each: ("differs", "gap", "identical").index(each["verdict"]))
     if as_json:
-        print_json({"run": chosen.number, **replayed._asdict()})
+        print_json({"verdict": worst["verdict"], "runs": found} if every else worst)
     else:
-        print(f"{chosen.rig.name}, run {chosen.number}: {replayed.message}")
-    raise typer.Exit(int(replayed.verdict != "identical"))
+        for each, replayed in replays:
+            print(f"{each.rig.name}, run {each.number}: {replayed.message}")
+    raise typer.Exit(int(worst["verdict"] != "identical"))
 
 
 def _show_what_if(result: Any, recorded: dict[str, Any], plot: Path | None, as_json: bool) -> None:

@@ -6,6 +6,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Coroutine, Iterator, Mapping
+from datetime import timedelta
 from typing import Annotated, Any
 
 import typer
@@ -200,7 +201,12 @@ def _notes(name: str, view: Mapping[str, Any]) -> Iterator[Text]:
     if view.get("starting"):
         yield Text(f"{name}: goes to {view['starting']} once its readings are good")
     if program := view.get("program"):
-        yield Text(f"{name}: {program['kind']} running, {sample.get('progress', 0):.0%} done")
+        doing, place = "paused" if program.get("paused") else "running", sample.get("profile")
+        left = f", {timedelta(seconds=round(place['left']))} left of its plan" if place else ""
+        why = place and place["waiting"]
+        waits = f", waits for `{why}`" if why not in (None, "pause") else ""
+        done = f"{sample.get('progress', 0):.0%} done"
+        yield Text(f"{name}: {program['kind']} {doing}, {done}{left}{waits}")
     if (trial := view.get("trial")) and sample:
         left = trial["until"] - sample["t"]
         yield Text(f"{name}: a change reverts in {left:.0f} s (rigd confirm {name})", "yellow")

@@ -17,6 +17,7 @@ from rigd.client.mirror import Message, Mirror
 from rigd.client.trace import Columns, Trace
 from rigd.errors import Code, Refused, Unreachable, UsageError
 from rigd.mqtt.broker import find_broker
+from rigd.mqtt.sender import sender
 from rigmqtt.broker import Broker
 from rigmqtt.line import Line
 from rigmqtt.session import Session
@@ -25,7 +26,7 @@ T = TypeVar("T")
 _RETAINED = ("status", "meta", "state", "health")
 #: Retained messages have all come once the broker has been quiet for this long.
 _QUIET = 0.1
-_REHEARSAL = 20.0
+_REHEARSAL, _SLOW = 20.0, ("tune", "select", "model", "reload")
 
 
 class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
@@ -173,9 +174,11 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
         else:
             mirror = await self._online(rig)
         session = await self._session(replies)
-        patience = self._timeout + 2 * mirror.period + _REHEARSAL * (command in ("tune", "select"))
+        patience = self._timeout + 2 * mirror.period + _REHEARSAL * (command in _SLOW)
         # It expires, so that a daemon that was frozen does not act on it after we gave up.
         body = {"id": uuid.uuid4().hex, "expires": mirror.now() + patience, **payload}
+        if "commands" in mirror.latest.get("meta", {}) or command == "stop":
+            body.setdefault("by", sender())
         answers: list[Message] = []
 
         def listen(topic: str, message: Message) -> None:

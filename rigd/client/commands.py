@@ -73,3 +73,15 @@ class Commands(ABC, Generic[R]):
     def abort(self, rig: str, **options: Any) -> R:
         """End the running profile or experiment."""
         return self.send(rig, "abort", **options)
+
+    def pause(self, rig: str, **options: Any) -> R:
+        """Hold the running profile's clock."""
+        return self.send(rig, "pause", **options)
+
+    def continue_(self, rig: str, **options: Any) -> R:
+        """Let a paused profile go on."""
+        return self.send(rig, "continue", **options)
+
+    def reload(self, rig: str, **options: Any) -> R:
+        """Read the rig's file again, while the rig is off or tripped."""
+        return self.send(rig, "reload", **options)

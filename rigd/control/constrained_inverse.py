@@ -16,17 +16,30 @@ from simplant.analysis import OperatingPoint, trim
 from simplant.model import Model, Vector
 from simplant.process import Process
 
+_FOR_PID = {"compensator": ["pid"]}
+
 
 class ConstrainedInverseParams(ControllerParams):
     tau: float = param("Time constant of the response to a set-point.", unit="s", gt=0)
     compensator: Literal["imc", "pid"] = param("What corrects the model's error.", "imc")
     tau_error: float | None = param(
-        "For imc: its time constant. Default: tau.", None, unit="s", gt=0
+        "For imc: its time constant. Default: tau.",
+        None,
+        unit="s",
+        gt=0,
+        when={"compensator": ["imc"]},
     )
-    kc: float | None = param("For pid: gain.", None)
-    ti: float | None = param("For pid: integral time.", None, unit="s", gt=0)
-    td: float = param("For pid: derivative time.", 0.0, unit="s", ge=0)
-    filter: float = param("For pid: lag of the derivative, as a fraction of td.", 0.1, ge=0, le=10)
+    kc: float | None = param("For pid: gain.", None, when=_FOR_PID)
+    ti: float | None = param("For pid: integral time.", None, unit="s", gt=0, when=_FOR_PID)
+    td: float = param("For pid: derivative time.", 0.0, unit="s", ge=0, when=_FOR_PID)
+    filter: float = param(
+        "For pid: lag of the derivative, as a fraction of td.",
+        0.1,
+        ge=0,
+        le=10,
+        when=_FOR_PID,
+        unless={"td": [None, 0]},
+    )
 
     @model_validator(mode="after")
     def _pid_has_gain(self) -> Self:

@@ -29,10 +29,21 @@ Each = Positive | list[Positive] | None
 
 
 class GmcParams(ControllerParams):
-    k1: Each = param("Gain on the error, for each measured sensor.", None, unit="1/s")
-    k2: NonNegative | list[NonNegative] | None = param("Gain on its integral.", None, unit="1/s2")
-    xi: Each = param("Damping, in place of k1 and k2: k1 = 2 xi / tau.", None)
-    tau: Each = param("Time constant: k2 = 1 / tau^2.", None, unit="s")
+    k1: Each = param(
+        "Gain on the error, for each measured sensor.",
+        None,
+        unit="1/s",
+        when={"xi": [None], "tau": [None]},
+    )
+    k2: NonNegative | list[NonNegative] | None = param(
+        "Gain on its integral.", None, unit="1/s2", when={"xi": [None], "tau": [None]}
+    )
+    xi: Each = param(
+        "Damping, in place of k1 and k2: k1 = 2 xi / tau.", None, when={"k1": [None], "k2": [None]}
+    )
+    tau: Each = param(
+        "Time constant: k2 = 1 / tau^2.", None, unit="s", when={"k1": [None], "k2": [None]}
+    )
     switch_error: float | None = param(
         "After a step, drive at the limit until the error is this small. One actuator only.",
         None,

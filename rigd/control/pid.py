@@ -24,6 +24,9 @@ from rigd.control.windup import ResetFeedback, given_up, plant_of
 from rigspec.declare import Pair, Problem, invalid, param, unknown
 
 _STANDARD, _PARALLEL = {"kc", "ti", "td"}, {"kp", "ki", "kd"}
+_NO_STANDARD, _NO_PARALLEL = (
+    {key: [None] for key in sorted(form)} for form in (_STANDARD, _PARALLEL)
+)
 
 
 def _drive_or_split(schema: dict[str, Any]) -> None:
@@ -34,13 +37,23 @@ def _drive_or_split(schema: dict[str, Any]) -> None:
 class PidParams(ControllerParams):
     model_config = ConfigDict(json_schema_extra=_drive_or_split)
 
-    kc: float | None = param("Gain; negative if more output lowers the measurement.", None)
-    ti: float | None = param("Integral time; leave it out for none.", None, unit="s", gt=0)
-    td: float | None = param("Derivative time.", None, unit="s", ge=0)
-    kp: float | None = param("Proportional gain, in place of kc.", None)
-    ki: float | None = param("Integral gain, kc / ti.", None, unit="1/s")
-    kd: float | None = param("Derivative gain, kc * td.", None, unit="s")
-    filter: float = param("Lag of the derivative, as a fraction of td.", 0.1, ge=0, le=10)
+    kc: float | None = param(
+        "Gain; negative if more output lowers the measurement.", None, when=_NO_PARALLEL
+    )
+    ti: float | None = param(
+        "Integral time; leave it out for none.", None, unit="s", gt=0, when=_NO_PARALLEL
+    )
+    td: float | None = param("Derivative time.", None, unit="s", ge=0, when=_NO_PARALLEL)
+    kp: float | None = param("Proportional gain, in place of kc.", None, when=_NO_STANDARD)
+    ki: float | None = param("Integral gain, kc / ti.", None, unit="1/s", when=_NO_STANDARD)
+    kd: float | None = param("Derivative gain, kc * td.", None, unit="s", when=_NO_STANDARD)
+    filter: float = param(
+        "Lag of the derivative, as a fraction of td.",
+        0.1,
+        ge=0,
+        le=10,
+        unless={"td": [None, 0], "kd": [None, 0], "schedule": [None]},
+    )
     weight: float = param("Share of a set-point step that P acts on.", 1.0, ge=0, le=1)
     feedforward: dict[str, float] = param("Output added per unit of each of these sensors.", {})
 
@@ -49,6 +62,7 @@ class PidParams(ControllerParams):
         "limit. `drive` may then be left out.",
         None,
         min_length=1,
+        unless={"split": [None]},
     )
     schedule: ScheduleParams | None = param("Gains that follow a signal or formula.", None)
 

@@ -22,7 +22,9 @@ class SwitchingParams(ControllerParams):
     kc: float = param("Gain of the PID on the model's error.")
     ti: float | None = param("Integral time.", None, unit="s", gt=0)
     td: float = param("Derivative time.", 0.0, unit="s", ge=0)
-    filter: float = param("Lag of the derivative, as a fraction of td.", 0.1, ge=0, le=10)
+    filter: float = param(
+        "Lag of the derivative, as a fraction of td.", 0.1, ge=0, le=10, unless={"td": [None, 0]}
+    )
     lag: float | None = param(
         "Lag to plan steps with, in place of the model's.", None, unit="s", gt=0
     )
@@ -33,6 +35,7 @@ class SwitchingParams(ControllerParams):
     estimator: Literal["least-squares", "recursion"] = param(
         "How to adapt. The recursion acts within the step, and needs a noise-free signal.",
         "least-squares",
+        when={"adapt": [True]},
     )
 
 

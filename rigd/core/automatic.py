@@ -6,8 +6,9 @@ from collections.abc import Collection
 from rigd.control.base import Controller, Now, Start
 from rigd.control.outlook import Array
 from rigd.control.takeover import Takeover
+from rigd.core.experiment import Experiment
 from rigd.core.outputs import Outputs
-from rigd.core.programs import Experiment, Profile
+from rigd.core.profile import Profile
 from rigd.core.readings import Readings
 from rigd.core.setpoints import Setpoints
 from rigd.core.supervisor import Supervisor
@@ -85,7 +86,8 @@ class Automatic:
         first = {} if cold else {n: setpoints.working[n] for n in begun}
         computed = {n: setpoints.working[n] for n in setpoints.computed if entering}
         now = Now(values, earlier | computed | first, self._outputs.clamp.applied | resumed)
-        if old is not None and not entering and name == settings.selected:
+        same_model = old is not None and old.context.model is controller.context.model
+        if old is not None and not entering and name == settings.selected and same_model:
             controller.inherit(
                 old,
                 now._replace(sensors=self._takeover.hidden(values)),
@@ -117,6 +119,8 @@ class Automatic:
         targets, program = self._settings.setpoints, self._supervisor.program
         if isinstance(program, Profile):
             targets = targets | program.setpoints
+            if jump := program.take_jump():
+                self._setpoints.working = self._setpoints.working | jump
         if self._steers:
             targets = targets | {
                 name: self._setpoints.working[name] for name in controller.steers()

@@ -14,6 +14,7 @@ Numbers = Annotated[dict[str, float], Field(min_length=1)]
 class Command(Declared):
     name: ClassVar[str]
     if_revision: int | None = param("Refuse unless the rig is at this revision.", None)
+    by: str | None = param("Who sends it: a label, not a login.", None, max_length=200)
 
 
 class Change(Command):
@@ -70,6 +71,22 @@ class Tune(Rehearsed):
     params: dict[str, Any] = param("Parameter = value; null restores a default.", min_length=1)
 
 
+class SetModel(Rehearsed):
+    """Give the guards, the rehearsals and the controllers another model, in any mode."""
+
+    name = "model"
+    model: dict[str, Any] | None = param("The keys of `[model]`; null restores the rig file's.")
+    controller: str | None = param("The one that `params` are for. Default: the selected.", None)
+    params: dict[str, Any] = param("A tuning that comes with it, as one change.", {})
+
+
+class Reload(Command):
+    """Read the rig's file again. The rig must be off or tripped; a bad file changes nothing."""
+
+    name = "reload"
+    force: bool = param("Let an actuator go that has not confirmed its safe value.", False)
+
+
 class Stop(Command):
     """Trip the rig at once, ahead of every queue and rate limit. Any payload does."""
 
@@ -89,7 +106,7 @@ class Confirm(Command):
 
 
 class Undo(Command):
-    """Take back the newest change of set-points, tuning or controller that still stands."""
+    """Take back the newest change of set-points, tuning, model or controller that still stands."""
 
     name = "undo"
 
@@ -106,12 +123,33 @@ class Abort(Command):
     name = "abort"
 
 
+class Pause(Command):
+    """Hold the running profile's clock. Its set-points stay where they are."""
+
+    name = "pause"
+
+
+class Continue(Command):
+    """Let a paused profile go on."""
+
+    name = "continue"
+
+
 class Segment(Declared):
-    to: Numbers = param("Set-point = value.")
+    to: dict[str, float] = param("Set-point = value.", {})
     ramp: float = param("Time to get there.", 0.0, unit="s", ge=0, le=_WEEK)
     soak: float = param("Time to stay there.", 0.0, unit="s", ge=0, le=_WEEK)
     within: float | None = param(
         "Count the soak only while this close to the set-point.", None, gt=0
+    )
+    hold_back: float | None = param(
+        "The ramp waits while the plant is further behind than this.", None, gt=0
+    )
+    until: str | None = param(
+        "A formula that ends the soak. `soak`, if given, is then its longest time.", None
+    )
+    outputs: dict[str, float] = param(
+        "Actuator = value, from here on, for those that no controller drives.", {}
     )
 
 
@@ -129,13 +167,23 @@ class StartProfile(Programmed):
     segments: list[Segment] = param("The steps, in order.", min_length=1, max_length=200)
     repeat: int = param("How often to run them.", 1, ge=1, le=10_000)
     time_limit: float | None = param(
-        "Turn the rig off after this long. Default: twice the plan and a minute.",
+        "Turn the rig off after this long, pauses aside. Default: twice the plan and a minute, "
+        "and a day more if an `until` has no `soak`.",
         None,
         unit="s",
         gt=0,
     )
     then: Literal["hold", "restore", "off"] = param(
         "Keep the last set-points, go back to the earlier ones, or turn off.", "hold"
+    )
+    begin: Literal["setpoint", "reading"] = param("Where the first ramp starts.", "setpoint")
+    resume_within: float | None = param(
+        'A rig with `start = "resume"` takes it up after an outage of up to this long. '
+        "Default: it does not.",
+        None,
+        unit="s",
+        ge=0,
+        le=_WEEK,
     )
 
 
@@ -171,6 +219,7 @@ COMMANDS: dict[str, type[Command]] = {
     for cls in (
         *(SetSetpoint, SetMode, SetOutput, Select, Tune, Stop, Reset),
         *(Confirm, Undo, Heartbeat, StartProfile, StartExperiment, Abort),
+        *(Pause, Continue, SetModel, Reload),
     )
 }
 #: The key that a bare value stands for.

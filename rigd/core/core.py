@@ -7,17 +7,18 @@ from drivers.channel import Bad, Reading
 from rigd.control.base import Controller, Job, Now, Prediction
 from rigd.core.automatic import Automatic
 from rigd.core.commands import Command, Rehearsed, Stop
+from rigd.core.experiment import Experiment
 from rigd.core.guards import Finding, Guards
 from rigd.core.modes import ENERGISED, Mode
 from rigd.core.outputs import Outputs
-from rigd.core.programs import Experiment
+from rigd.core.profile import Profile
 from rigd.core.readings import Readings
 from rigd.core.saved import Saved
 from rigd.core.setpoints import Setpoints
 from rigd.core.supervisor import Supervisor
-from rigd.errors import Refused
+from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
-from rigd.mqtt.messages import CoreEvent, State, Trip
+from rigd.mqtt.messages import CoreEvent, Place, State, Trip
 
 _NOTHING: dict[str, float] = {}
 #: An enum's members are slow to look up.
@@ -59,7 +60,7 @@ class Core:
         self.rig = rig
         self._readings, self._outputs = Readings(rig), Outputs(rig)
         self._guards, self._clamp = Guards(rig, self._readings), self._outputs.clamp
-        self._supervisor = Supervisor(rig, saved, self._guards, self._outputs)
+        self._supervisor = Supervisor(rig, saved, self._guards, self._outputs, self._signals)
         self._settings = self._supervisor.settings
         self._setpoints = Setpoints(rig, self._settings.setpoints)
         self._auto = Automatic(self._supervisor, self._readings, self._setpoints, self._outputs)
@@ -111,6 +112,26 @@ class Core:
         """Of the running profile or experiment."""
         program = self._supervisor.program
         return program.progress if program else None
+
+    @property
+    def place(self) -> Place | None:
+        program = self._supervisor.program
+        return program.place if isinstance(program, Profile) else None
+
+    @property
+    def resume_within(self) -> float | None:
+        """Of the running profile."""
+        program = self._supervisor.program
+        return program.command.resume_within if isinstance(program, Profile) else None
+
+    @property
+    def modelled(self) -> Rig:
+        """The rig with the model in use."""
+        return self._settings.rig
+
+    def _signals(self) -> dict[str, float]:
+        setpoints = {f"{name}.setpoint": r for name, r in self._setpoints.working.items()}
+        return self._clamp.applied | self._readings.smoothed | setpoints
 
     @property
     def prediction(self) -> Prediction | None:
@@ -173,7 +194,8 @@ class Core:
             self._auto.alarms = {}
         if (outlook := self._settings.outlook).samples.maxlen:
             outlook.samples.append(Now(self._readings.smoothed, setpoints.working, applied))
-        if self.alarms or self._auto.alarms or setpoints.failing or not guards.calm:
+        abnormal = self.alarms or self._auto.alarms or setpoints.failing or supervisor.abandoned
+        if abnormal or not guards.calm:
             self._update_alarms()
         return self._sample(terms, outcomes, tick)
 
@@ -190,10 +212,10 @@ class Core:
             readings.raw, outputs.contacts, outputs.writes,
         )  # fmt: skip
 
-    def stop(self, time: float | None = None) -> Sample:
+    def stop(self, time: float | None = None, by: str | None = None) -> Sample:
         """Trip between two samples. Write the outputs; do not call `written`."""
         self._supervisor.time = time
-        return self._sample(_NOTHING, [self._apply(Stop())])
+        return self._sample(_NOTHING, [self._apply(Stop(by=by))])
 
     def trip(self, findings: Iterable[Finding], time: float | None) -> None:
         """Trip between two samples, for the shell's own reasons. Write the safe values."""
@@ -206,10 +228,19 @@ class Core:
         It changes nothing. Raises `Refused`.
         """
         self._supervisor.check(command)
-        patch = self._supervisor.vet(command)
+        patch = self._supervisor.changes.vet(command)
         self._settings.prepare(patch)
         after = self._settings.patched(patch)
         return after, next(iter(patch.get("params", ())), after["controller"] or "")
+
+    def require_at_rest(self, command: Command) -> None:
+        """Raises `Refused`."""
+        self._supervisor.check(command)
+        if self.running:
+            message = (
+                f"the rig must be off or tripped; it is {self.state()['starting'] or self.mode}"
+            )
+            raise Refused(Code.WRONG_MODE, message)
 
     def _apply(self, command: Command) -> Outcome:
         try:
@@ -281,6 +312,8 @@ class Core:
 
     def _update_alarms(self) -> None:
         own = self._guards.alarms() | dict(self._setpoints.alarms()) | self._auto.alarms
+        if why := self._supervisor.abandoned:
+            own["program"] = why
         old, now = self.alarms, own | self._outside_alarms
         if now.keys() == old.keys():
             return
@@ -305,17 +338,22 @@ class Core:
             starting=None if supervisor.starting is _OFF else supervisor.starting.value,
             trial={"revision": trial[0]["revision"], "until": trial[1]} if trial else None,
             program=program.describe() if program else None,
+            model=settings.rig.data.get("model"),
             history=[entry.copy() for entry in settings.history],
         )
 
     def saved(self) -> Saved:
-        """What a restart should find. It finds no trial and no program."""
+        """What a restart should find. It finds no trial, and no program but a profile's place."""
         supervisor, program = self._supervisor, self._supervisor.program
         mode = supervisor.starting if supervisor.mode is _OFF else supervisor.mode
+        position = program.position(supervisor.time) if isinstance(program, Profile) else None
+        kind = program.kind if program else "profile" if supervisor.pending else None
         return self._settings.lasting() | Saved(
-            mode="off" if program or mode is Mode.TRIPPED else mode.value,
+            mode="off" if kind or mode is Mode.TRIPPED else mode.value,
             outputs=supervisor.outputs_to_resume(),
             trips=supervisor.trips,
             revision=supervisor.revision,
-            interrupted=program.kind if program else None,
+            interrupted=kind,
+            profile=position or supervisor.pending,
+            abandoned=supervisor.abandoned,
         )

@@ -19,6 +19,8 @@ class Outputs:
         self._active = {n: a.active for n, a in rig.actuators.items() if a.active is not None}
         #: What an actuator held that nothing drives, until it is back there after an inhibit.
         self._interrupted: dict[str, float] = {}
+        #: What a profile asks of such actuators; and once it has ended, what they go back to.
+        self.planned, self._returning = _NOTHING, _NOTHING
         #: Of this sample: what was asked for, what the clamp made of it, and the difference.
         self.demand, self.values, self._cut = _NOTHING, self.clamp.applied, _NOTHING
         #: For the devices: `values`, with each relay at one of its limits.
@@ -38,7 +40,7 @@ class Outputs:
     def forget(self) -> None:
         """The rig has left a running mode."""
         self.clamp.forget()
-        self._interrupted = {}
+        self._interrupted, self._returning = {}, _NOTHING
         if self._relays:
             self._relays.make_safe(None)
 
@@ -52,11 +54,21 @@ class Outputs:
 
     def idle(self, taken: Collection[str], holding: Collection[str] = ()) -> dict[str, float]:
         """Demands for the actuators that are not `taken`. One that gets none holds."""
-        if not (self._active or self._interrupted):
+        if not (self._active or self._interrupted or self.planned or self._returning):
             return _NOTHING
+        self._returning = {n: u for n, u in self._returning.items() if n not in taken}
         self._interrupted = {n: u for n, u in self._interrupted.items() if n not in taken}
         free = (name for name in self._active if name not in taken and name not in holding)
-        return self._interrupted | {name: self._active[name] for name in free}
+        active = {name: self._active[name] for name in free}
+        return self._interrupted | self._returning | active | self.planned
+
+    def release(self, values: dict[str, float]) -> None:
+        """A profile has ended; its actuators held these values before it."""
+        self.planned, self._returning = _NOTHING, self._returning | values
+
+    def resting(self) -> dict[str, float]:
+        """What each actuator holds, or will, while nothing drives it."""
+        return self.clamp.applied | self._interrupted | self._returning
 
     def move(
         self,
@@ -88,14 +100,18 @@ class Outputs:
             self._relays.written(failures)
             held = self._relays.held_back(self.values)
             cut = cut | {name: cut.get(name, 0.0) + more for name, more in held.items()}
+        if self._returning:
+            on_the_way = {*self._cut, *failures, *self._returning.keys() - self.demand.keys()}
+            self._returning = {n: u for n, u in self._returning.items() if n in on_the_way}
         if failures:
             cut = cut | {n: u - clamp.applied[n] for n, u in self.demand.items() if n in failures}
         return cut
 
     def left_alone(self, drives: Collection[str]) -> Iterator[Finding]:
         """Each actuator that a controller with these `drives` would leave on and alone."""
-        for name, value in (self.clamp.applied | self._interrupted).items():
-            if name not in drives and name not in self._active and value != self._rig.safe[name]:
+        for name, value in self.resting().items():
+            cared_for = name in drives or name in self._active or name in self.planned
+            if not cared_for and value != self._rig.safe[name]:
                 held = f"{value:.4g} {self._rig.units[name]}".strip()
                 yield (
                     f"undriven.{name}",

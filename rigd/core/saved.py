@@ -1,8 +1,25 @@
 """What a core starts from, and what it leaves for the next."""
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from rigd.mqtt.messages import Change, Sections, Trip, Values
+
+
+class Position(TypedDict):
+    """How far a profile has come."""
+
+    command: dict[str, Any]
+    #: The segment, counted through all repeats; the time that it has counted, and where it began.
+    index: int
+    spent: float
+    origin: Values
+    #: Since the start, pauses aside.
+    elapsed: float
+    paused: bool
+    #: What its own actuators held before it.
+    idle: Values
+    #: Unix time.
+    time: float | None
 
 
 class Saved(TypedDict, total=False):
@@ -11,6 +28,7 @@ class Saved(TypedDict, total=False):
     controller: str | None
     setpoints: Values
     params: Sections
+    model: dict[str, Any] | None
     history: list[Change]
     #: The mode to start in, and the outputs to start from.
     mode: str
@@ -19,5 +37,8 @@ class Saved(TypedDict, total=False):
     revision: int
     #: The kind of program that was running.
     interrupted: str | None
+    #: The profile to take up, or else why it is not.
+    profile: Position | None
+    abandoned: str | None
     #: Set to replay a run in which a newly selected controller went on from the present outputs.
     plain_takeover: bool

@@ -46,7 +46,7 @@ class Setpoints:
         return starts
 
     def _at_rest(self, values: Values, controller: Controller) -> set[str]:
-        resting, context = set(), self._rig.context
+        resting, context = set(), controller.context
         for sensor, (actuator, *_) in controller.loops() if self._steps else ():
             try:
                 small = near(context, actuator, context.transfer(actuator, sensor))

@@ -1,4 +1,4 @@
-"""What an operator can change and undo: set-points, tunings and the selected controller."""
+"""What an operator can change and undo: set-points, tunings, model and selected controller."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -9,18 +9,20 @@ from rigd.control.outlook import Outlook
 from rigd.control.registry import build, read_section
 from rigd.control.structure import alone
 from rigd.control.takeover import samples_needed
-from rigd.core.commands import Change, Select, SetSetpoint, Tune, refusal
+from rigd.core.commands import Change, Select, SetModel, SetSetpoint, Tune, refusal
 from rigd.core.saved import Saved
-from rigd.errors import Code, Refused
+from rigd.errors import Code, FileError, Refused
+from rigd.files.load import with_model
 from rigd.files.rig import Rig
 from rigd.mqtt.messages import Change as Entry
 from rigd.mqtt.messages import Sections
 from rigspec.declare import Invalid, unknown
 from rigspec.evaluation import needed
 
-#: Some of `setpoints`, `params` and `controller`, as plain data.
+#: Some of `setpoints`, `params`, `model` and `controller`, as plain data.
 Patch = dict[str, Any]
 _HISTORY = 20
+_BY_NAME = ("setpoints", "params")
 
 
 class Settings:
@@ -28,22 +30,25 @@ class Settings:
 
     def __init__(self, rig: Rig, saved: Saved, intervals: Values | None = None) -> None:
         self._rig = rig
+        #: With the model in use.
+        self.rig = with_model(rig, saved.get("model"))
         self.jobs: list[Job] = []
-        live = {} if intervals is None else intervals
+        self._intervals = {} if intervals is None else intervals
         self.outlook = Outlook()
-        self._context = replace(rig.context, jobs=self.jobs, intervals=live, outlook=self.outlook)
         self.selected: str | None = saved.get("controller", rig.selected)
         self.setpoints: dict[str, float] = {**rig.context.setpoints, **saved.get("setpoints", {})}
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
         self.sections = rig.controllers | tuned
-        self.controllers = {name: self._build(name, self.sections) for name in self.sections}
+        self.controllers = {n: self._build(n, self.sections, self.rig) for n in self.sections}
         #: Oldest first.
         self.history: list[Entry] = [entry.copy() for entry in saved.get("history", [])]
         #: The entry that is on trial, and when it reverts.
         self.trial: tuple[Entry, float] | None = None
 
-    def _build(self, name: str, sections: Mapping[str, Section]) -> Controller:
-        controller = build(sections[name], replace(self._context, sections=sections))
+    def _build(self, name: str, sections: Mapping[str, Section], rig: Rig) -> Controller:
+        live: dict[str, Any] = {"jobs": self.jobs, "intervals": self._intervals}
+        context = replace(rig.context, sections=sections, outlook=self.outlook, **live)
+        controller = build(sections[name], context)
         self.outlook.remember(
             max(controller.remembers, samples_needed(controller) * (len(sections) > 1))
         )
@@ -93,6 +98,14 @@ class Settings:
                 message = f"{name} = {value:g} is outside its limits, {low:g} to {high:g}"
                 raise Refused(Code.OUT_OF_RANGE, message, {"key": name})
 
+    def check_output(self, name: str, value: float, key: str) -> None:
+        if name not in self._rig.actuators:
+            raise Refused(Code.UNKNOWN_NAME, unknown("actuator", name, self._rig.actuators))
+        low, high = self._rig.actuators[name].limits
+        if not low <= value <= high:
+            message = f"{name} = {value:g} is outside its limits, {low:g} to {high:g}"
+            raise Refused(Code.OUT_OF_RANGE, message, {"key": key})
+
     def patch_of(self, command: Change) -> Patch:
         """Raises `Refused`."""
         if isinstance(command, SetSetpoint):
@@ -100,7 +113,13 @@ class Settings:
             return {"setpoints": command.values}
         if isinstance(command, Select):
             return {"controller": self._named(command.controller)}
+        if isinstance(command, SetModel):
+            model = command.model if command.model is not None else self._rig.data.get("model")
+            return {"model": model} | (self._tuning(command) if command.params else {})
         assert isinstance(command, Tune)
+        return self._tuning(command)
+
+    def _tuning(self, command: Tune | SetModel) -> Patch:
         name = self._named(command.controller)
         section = self.sections[name]
         for key, field in type(section).model_fields.items():
@@ -130,11 +149,18 @@ class Settings:
             and (why := alone(selected, self.controllers[selected]))
         ):
             raise Refused(Code.INVALID, why)
-        sections, built = self.sections.copy(), dict[str, Controller]()
+        sections = self.sections.copy()
         try:
+            rig = with_model(self._rig, patch["model"]) if "model" in patch else self.rig
+            affected = list(sections) if rig is not self.rig else []
             for name, table in patch.get("params", {}).items():
                 sections[self._named(name)] = read_section(table)
-                built |= {n: self._build(n, sections) for n in (name, *self.users_of(name))}
+                affected += [name, *self.users_of(name)]
+            built = {name: self._build(name, sections, rig) for name in dict.fromkeys(affected)}
+        except FileError as error:
+            raise Refused(
+                Code.INVALID, "; ".join(error.problems)[:1000], {"key": "model"}
+            ) from None
         except Invalid as error:
             raise refusal(error) from None
         except Refused:
@@ -143,27 +169,26 @@ class Settings:
             raise Refused(Code.INVALID, f"the controller cannot be built: {error!r}") from None
         for name, new in built.items():
             old = self.controllers[name]
-            if new.drives != old.drives or not set(new.reads) <= self._may_read(name):
+            if new.drives != old.drives or not set(new.reads) <= self._may_read(name, rig):
                 message = f"this would change the channels of {name}; only the rig file can"
                 raise Refused(Code.REWIRE, message)
 
         def make() -> None:
             self.setpoints = self.setpoints | patch.get("setpoints", {})
-            self.selected, self.sections = selected, sections
+            self.selected, self.sections, self.rig = selected, sections, rig
             self.controllers |= built
 
         return make
 
-    def _may_read(self, name: str) -> set[str]:
-        rig = self._rig
-        wired = self._build(name, rig.controllers).reads
+    def _may_read(self, name: str, rig: Rig) -> set[str]:
+        wired = self._build(name, rig.controllers, rig).reads
         return {*wired, *(rig.context.disturbances() if rig.model else ())}
 
     def present(self, patch: Patch) -> Patch:
         """The present values of what a patch would change."""
         values = self.plain()
         return {
-            key: {name: values[key][name] for name in new} if isinstance(new, dict) else values[key]
+            key: {name: values[key][name] for name in new} if key in _BY_NAME else values[key]
             for key, new in patch.items()
         }
 
@@ -171,8 +196,7 @@ class Settings:
         return {name: section.table() for name, section in self.sections.items()}
 
     def plain(self) -> Patch:
-        setpoints = dict(self.setpoints)
-        return {"controller": self.selected, "setpoints": setpoints, "params": self.tables()}
+        return dict(self.patched({}))
 
     def lasting(self) -> Saved:
         """What a restart should find: a change on trial is not part of it."""
@@ -188,6 +212,7 @@ class Settings:
             controller=patch.get("controller", self.selected),
             setpoints=self.setpoints | patch.get("setpoints", {}),
             params=self.tables() | patch.get("params", {}),
+            model=patch.get("model", self.rig.data.get("model")),
         )
 
     def remember(self, entry: Entry) -> None:

@@ -1,28 +1,34 @@
 """The rig's mode and settings, and what each command does to them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Unpack
 
 from rigd.control.structure import SUFFIX, steered
 from rigd.core import commands
+from rigd.core.changes import Changes
+from rigd.core.experiment import Experiment
 from rigd.core.guards import EPSILON, Finding, Guards
 from rigd.core.modes import ENERGISED, TRANSITIONS, Mode
 from rigd.core.outputs import Outputs
-from rigd.core.programs import Experiment, Profile, Program
+from rigd.core.profile import Profile, Signals, check_profile
+from rigd.core.programs import Program
 from rigd.core.saved import Saved
-from rigd.core.settings import Patch, Settings
+from rigd.core.settings import Settings
 from rigd.errors import Code, Refused
 from rigd.files.rig import Rig
-from rigd.mqtt.messages import Change, CoreEvent, Details
-from rigspec.declare import unknown
+from rigd.mqtt.messages import CoreEvent, Details
 
 
 class Supervisor:
     """Every handler checks first and changes last, so that a refusal changes nothing."""
 
-    def __init__(self, rig: Rig, saved: Saved, guards: Guards, outputs: Outputs) -> None:
+    def __init__(
+        self, rig: Rig, saved: Saved, guards: Guards, outputs: Outputs, signals: Signals
+    ) -> None:
+        self._signals = signals
         self._rig, self._guards, self._outputs, self._clamp = rig, guards, outputs, outputs.clamp
         self.settings = Settings(rig, saved, guards.readings.intervals)
+        self.changes = Changes(self, guards)
         self.trips = list(saved.get("trips", []))
         self.mode = Mode.TRIPPED if self.trips else Mode.OFF
         #: The mode to enter once the rig is ready.
@@ -32,6 +38,9 @@ class Supervisor:
         #: The outputs of the last run, until the starting mode has taken them up.
         self._resumed: dict[str, float] = dict(saved.get("outputs", {}))
         self.program: Program | None = None
+        #: The last run's profile, until it is taken up; and why it was not, until the next start.
+        self.pending = saved.get("profile") if self.starting is Mode.AUTO else None
+        self.abandoned = saved.get("abandoned")
         self.revision: int = saved.get("revision", 0)
         #: Counts the times that the rig left `off`, and that it entered `auto`.
         self.starts = self.handovers = 0
@@ -45,10 +54,11 @@ class Supervisor:
     def _find_needed(self) -> None:
         controller = self.settings.controller
         reads = self.settings.needs(controller) if controller else ()
-        band = self.program.band if self.program else ()
+        band = self.program.needs if self.program else ()
+        band = self.pending["command"]["band"] if self.pending else band
         #: Without these sensors the rig may not run.
         self.needed = {*self._guards.interlocks.needed, *reads, *band}
-        self._guards.selected(controller)
+        self._guards.selected(controller, self.settings.rig)
 
     @property
     def blind(self) -> bool:
@@ -81,11 +91,13 @@ class Supervisor:
         if new is not old or new not in ENERGISED:
             self._resumed = {}
         self.revision += 1
+        if self.pending:
+            self._abandon(f"the rig went to {new} first")
         if new is old:
             return
         self.manual = {}
         if new in ENERGISED and old not in ENERGISED:
-            self.starts += 1
+            self.starts, self.abandoned = self.starts + 1, None
             self._guards.energised()
         if old in ENERGISED and new not in ENERGISED:
             self._outputs.forget()
@@ -94,20 +106,24 @@ class Supervisor:
             self.came_from_off = old is Mode.OFF
         self.report("mode", f"mode {old} -> {new}", mode=new.value)
 
-    def trip(self, findings: Iterable[Finding]) -> None:
+    def trip(self, findings: Iterable[Finding], **details: Unpack[Details]) -> None:
         for cause, message in findings:
             if all(trip["cause"] != cause for trip in self.trips):
                 self.trips = [*self.trips, {"cause": cause, "message": message, "time": self.time}]
-                self.report("trip", message, cause=cause)
-                self._drop_program("aborted", "the rig tripped")
+                self.report("trip", message, **details | Details(cause=cause))
+                self._drop_program("trip", "the rig tripped")
                 self._go("trip")
 
     def try_start(self) -> None:
         """Enter the starting mode at the first sample that allows it; give up in the end."""
         guards = self._guards
         if not guards.obstacles(self.needed):
-            outputs = self._resumed
+            outputs, profile = self._resumed, self._taken_up()
             self._go(self.starting)
+            if profile:
+                self._begin(profile, "resumed")
+            elif self.mode is Mode.OFF:
+                return
             self.manual, self._resumed = (
                 (outputs, {}) if self.mode is Mode.MANUAL else ({}, outputs)
             )
@@ -115,6 +131,27 @@ class Supervisor:
         self.trip(guards.interlocks.trips())
         if guards.t >= self._rig.top.start_within - EPSILON:
             self.trip(guards.failed_io(self.needed))
+
+    def _taken_up(self) -> Profile | None:
+        """The last run's profile. If it cannot go on, the rig stays off."""
+        if not (position := self.pending):
+            return None
+        try:
+            command = commands.make_command("profile", position["command"])
+            assert isinstance(command, commands.StartProfile)
+            profile = self._profile(command)
+            profile.go_to(position)
+        except Refused as refused:
+            self.starting = Mode.OFF
+            self._abandon(refused.message)
+            return None
+        self.pending = None
+        return profile
+
+    def _abandon(self, why: str) -> None:
+        self.pending, self.abandoned = None, f"the profile is not taken up again: {why}"
+        self.report("program", self.abandoned, status="aborted", kind="profile", cause="restart")
+        self._find_needed()
 
     def _require_ready(self) -> None:
         if obstacles := self._guards.obstacles(self.needed):
@@ -126,7 +163,7 @@ class Supervisor:
                 Code.TRIPPED, f"the rig is tripped, so reset it first: {self.trips[0]['message']}"
             )
 
-    def _require_no_program(self) -> None:
+    def require_no_program(self) -> None:
         if self.program:
             raise Refused(Code.BUSY, f"a {self.program.kind} is running; abort it first")
 
@@ -142,9 +179,11 @@ class Supervisor:
         self.check(command)
         match command:
             case commands.Stop():
-                self.trip([("stop", "stopped by a stop command; reset when it is safe to go on")])
+                who = f" from {command.by}" if command.by else ""
+                message = f"stopped by a stop command{who}; reset when it is safe to go on"
+                self.trip([("stop", message)], **Details(by=command.by) if command.by else {})
             case commands.Change():
-                self._change(command)
+                self.changes.apply(command)
             case commands.SetMode():
                 self._set_mode(command.mode)
             case commands.SetOutput():
@@ -152,9 +191,9 @@ class Supervisor:
             case commands.Reset():
                 self._reset()
             case commands.Confirm():
-                self._confirm()
+                self.changes.confirm()
             case commands.Undo():
-                self._undo()
+                self.changes.undo()
             case commands.Heartbeat():
                 self._guards.heartbeat()
             case commands.StartProfile():
@@ -162,9 +201,11 @@ class Supervisor:
             case commands.StartExperiment():
                 self._start_experiment(command)
             case commands.Abort():
-                if not self.program:
-                    raise Refused(Code.NOTHING_TO_DO, "no profile or experiment is running")
-                self._end_program("aborted", "by an abort command", "restore")
+                self._abort()
+            case commands.Pause() | commands.Continue():
+                self._pause(isinstance(command, commands.Pause))
+            case commands.Reload():
+                raise Refused(Code.INVALID, "only a daemon reads its rig file again")
             case commands.JobResult():
                 for controller in self.settings.controllers.values():
                     controller.accept(command.ticket, command.value)
@@ -175,23 +216,19 @@ class Supervisor:
             raise Refused(Code.WRONG_MODE, "the rig file has no controller")
         if mode != "off" and mode != self.mode:
             self._require_ready()
-        self._drop_program("aborted", "by a mode command")
+        self._drop_program("command", "by a mode command")
         self._go(mode)
+        self.abandoned = None
 
     def _set_outputs(self, values: Mapping[str, float]) -> None:
         self._require_untripped()
-        self._require_no_program()
+        self.require_no_program()
         if self.mode is not Mode.MANUAL:
             raise Refused(
                 Code.WRONG_MODE, f"outputs can be set in manual only; the mode is {self.mode}"
             )
         for name, value in values.items():
-            if name not in self._rig.actuators:
-                raise Refused(Code.UNKNOWN_NAME, unknown("actuator", name, self._rig.actuators))
-            low, high = self._rig.actuators[name].limits
-            if not low <= value <= high:
-                message = f"{name} = {value:g} is outside its limits, {low:g} to {high:g}"
-                raise Refused(Code.OUT_OF_RANGE, message, {"key": name})
+            self.settings.check_output(name, value, name)
             if self.blind and not self._clamp.toward_safe(name, value):
                 why = "; ".join(self._guards.obstacles(self.needed))
                 message = f"{name} can only move toward {self._rig.safe[name]:g} now: {why}"
@@ -205,92 +242,47 @@ class Supervisor:
             self.trips = []
             self._go("reset")
 
-    def vet(self, command: commands.Change) -> Patch:
-        """What the command would change. Raises `Refused`; whether it builds is not checked."""
-        patch = self.settings.patch_of(command)
-        in_cascade = isinstance(self.program, Experiment) and self.program.inner
-        if "setpoints" in patch or (in_cascade and "controller" in patch):
-            self._require_no_program()
-        if trial := self.settings.trial:
-            same_kind = ("setpoints" in patch) == ("setpoints" in trial[0]["before"])
-            if same_kind or command.confirm_within:
-                raise Refused(Code.BUSY, "a change is on trial; confirm or undo it first")
-        return patch
-
-    def _change(self, command: commands.Change) -> None:
-        settings, patch = self.settings, self.vet(command)
-        make = settings.prepare(patch)
-        if "controller" in patch and self.mode in ENERGISED:
-            for name in settings.needs(settings.controllers[patch["controller"]]):
-                if name in self._guards.bad:
-                    raise Refused(Code.UNSAFE, f"it needs sensor {name}, which is bad")
-        if isinstance(command, commands.Rehearsed) and command.dry_run:
-            return
-        self._make(command.name, patch, make, command.confirm_within)
-
-    def _make(
-        self, command: str, patch: Patch, make: Callable[[], None], trial: float | None = None
-    ) -> None:
-        settings = self.settings
-        before = settings.present(patch)
-        make()
-        self._changed()
-        entry = Change(
-            revision=self.revision,
-            time=self.time,
-            command=command,
-            before=before,
-            after=settings.present(patch),
-            status="trial" if trial else "applied",
-        )
-        if trial:
-            settings.trial = entry, self._guards.t + trial
-        settings.remember(entry)
-
-    def _changed(self) -> None:
+    def changed(self) -> None:
         self.revision += 1
         self._find_needed()
 
-    def _confirm(self) -> None:
-        if not self.settings.trial:
-            raise Refused(Code.NOTHING_TO_DO, "no change is on trial; it may have reverted already")
-        self.settings.trial[0]["status"], self.settings.trial = "applied", None
-        self.revision += 1
-
-    def _undo(self) -> None:
-        settings = self.settings
-        standing = [entry for entry in settings.history if entry["status"] == "applied"]
-        if not (standing or settings.trial):
-            raise Refused(Code.NOTHING_TO_DO, "there is no change to undo")
-        entry = settings.trial[0] if settings.trial else standing[-1]
-        if "setpoints" in entry["before"]:
-            self._require_no_program()
-            if settings.present(entry["after"]) != entry["after"]:
-                message = "the set-points have moved on since that change; set them by hand"
-                raise Refused(Code.CONFLICT, message)
-        self._revert(entry, "undone")
-
-    def _revert(self, entry: Change, status: str) -> None:
-        self.settings.prepare(entry["before"])()
-        entry["status"], self.settings.trial = status, None
-        self._changed()
-
     def _start_profile(self, command: commands.StartProfile) -> None:
         self._require_untripped()
-        self._require_no_program()
+        self.require_no_program()
         if self.mode is not Mode.AUTO:
             raise Refused(Code.WRONG_MODE, f"a profile runs in auto; the mode is {self.mode}")
         if self.settings.trial and "setpoints" in self.settings.trial[0]["before"]:
             raise Refused(Code.BUSY, "a set-point is on trial; confirm or undo it first")
-        for segment in command.segments:
-            self.settings.check_free(segment.to)
-            self.settings.check_setpoints(segment.to)
-        guards = self._guards
-        self._begin(Profile(self._rig, command, guards.t, guards.values, self.settings.setpoints))
+        self._begin(self._profile(command))
+
+    def _profile(self, command: commands.StartProfile) -> Profile:
+        check_profile(self.settings, command)
+        t, values, idle = self._guards.t, self._guards.values, self._outputs.resting()
+        setpoints = self.settings.setpoints
+        return Profile(self._rig, command, t, values, setpoints, idle, self._signals)
+
+    def _pause(self, paused: bool) -> None:
+        if not isinstance(profile := self.program, Profile):
+            raise Refused(Code.NOTHING_TO_DO, "no profile is running")
+        if profile.paused == paused:
+            how = "paused already" if paused else "not paused"
+            raise Refused(Code.NOTHING_TO_DO, f"the profile is {how}")
+        profile.paused = paused
+        self.revision += 1
+        status = "paused" if paused else "continued"
+        self.report("program", f"profile {status}", status=status, kind="profile")
+
+    def _abort(self) -> None:
+        if self.pending:
+            self._set_mode("off")
+        elif not self.program:
+            raise Refused(Code.NOTHING_TO_DO, "no profile or experiment is running")
+        else:
+            self._end_program("command", "by an abort command", "restore")
 
     def _start_experiment(self, command: commands.StartExperiment) -> None:
         self._require_untripped()
-        self._require_no_program()
+        self.require_no_program()
         self._require_ready()
         guards, controller = self._guards, self.settings.controller
         loops = controller.loops() if controller else []
@@ -303,25 +295,33 @@ class Supervisor:
             self._go("manual")
         self._begin(program)
 
-    def _begin(self, program: Program) -> None:
+    def _begin(self, program: Program, status: str = "started") -> None:
         self.program = program
-        self._changed()
-        self.report("program", f"{program.kind} started", status="started", kind=program.kind)
+        self.changed()
+        self.report("program", f"{program.kind} {status}", status=status, kind=program.kind)
 
-    def _drop_program(self, status: str, why: str) -> None:
+    def _drop_program(self, cause: str | None, why: str) -> None:
+        """Without a cause, it has finished."""
         if program := self.program:
             self.program = None
             if isinstance(program, Experiment) and program.inner:
                 self.handovers, self.came_from_off = self.handovers + 1, False
             elif isinstance(program, Experiment):
                 self.manual = self.manual | {program.actuator: program.base}
-            self._changed()
-            message = f"{program.kind} {status}" + (f": {why}" if why else "")
-            self.report("program", message, status=status, kind=program.kind)
+            elif isinstance(program, Profile):
+                self._outputs.release(program.idle)
+            self.changed()
+            if cause:
+                message = f"{program.kind} aborted: {why}"
+                self.report("program", message, status="aborted", kind=program.kind, cause=cause)
+            else:
+                self.report(
+                    "program", f"{program.kind} finished", status="finished", kind=program.kind
+                )
 
-    def _end_program(self, status: str, why: str, then: str) -> None:
+    def _end_program(self, cause: str | None, why: str, then: str) -> None:
         program = self.program
-        self._drop_program(status, why)
+        self._drop_program(cause, why)
         if then == "off":
             self._go("off")
         elif isinstance(program, Experiment):
@@ -329,18 +329,20 @@ class Supervisor:
         elif isinstance(program, Profile) and then == "hold":
             patch = {"setpoints": program.setpoints}
             if self.settings.present(patch) != patch:
-                self._make("profile", patch, self.settings.prepare(patch))
+                self.changes.make("profile", patch, self.settings.prepare(patch))
 
     def keep_time(self) -> None:
         """Revert a trial that has run out, and move the program on."""
         t, values = self._guards.t, self._guards.values
         if (trial := self.settings.trial) and t >= trial[1] - EPSILON:
-            self._revert(trial[0], "reverted")
+            self.changes.revert(trial[0], "reverted")
             self.report(
                 "trial", f"the {trial[0]['command']} was not confirmed in time, and is reverted"
             )
         if program := self.program:
             if why := program.objection(t, values):
-                self._end_program("aborted", f"{why}; the rig is off", "off")
+                self._end_program("limit", f"{why}; the rig is off", "off")
             elif not program.advance(t, values):
-                self._end_program("finished", "", program.then)
+                self._end_program(None, "", program.then)
+            elif isinstance(program, Profile):
+                self._outputs.planned = program.outputs

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import time
+import uuid
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from rigd.core.core import Core, Outcome
@@ -13,12 +15,13 @@ from rigd.daemon.remote.command_queue import CommandQueue
 from rigd.daemon.remote.inbox import Inbox
 from rigd.daemon.remote.meta import describe
 from rigd.daemon.remote.publisher import Publisher
+from rigd.daemon.remote.queries import Queries, Reader
 from rigd.daemon.remote.reporter import Reporter
 from rigd.daemon.remote.requests import Request
 from rigd.daemon.saving import Saving
 from rigd.daemon.worker import Worker
 from rigd.mqtt import wire
-from rigd.storage.recorder import Recording
+from rigd.storage.recorder import Recorder, Recording
 from rigd.storage.saver import Saver
 from rigd.storage.state import StateFile
 from rigmqtt.broker import Broker
@@ -33,32 +36,54 @@ class Services(NamedTuple):
 
     logs: Logs
     saver: Saver
+    recorder: Recorder
+    #: One process rehearses, and another reads records, so that neither waits for the other.
     worker: Worker
+    reader: Reader
+
+
+class Parts(NamedTuple):
+    """What a rig gets anew when its file is read."""
+
+    core: Core
+    devices: Devices
+    state: StateFile
+    recording: Recording | None
 
 
 class Housekeeping:
-    def __init__(
-        self,
-        core: Core,
-        devices: Devices,
-        state: StateFile,
-        recording: Recording | None,
-        services: Services,
-    ) -> None:
-        self._core, self._devices, self._recording = core, devices, recording
-        self._logs = services.logs
-        self._meta = describe(core.rig, core.controllers, devices.simulated)
-        self.publisher = Publisher(core.rig.name)
-        self.reporter = Reporter(core, self.publisher, recording, lambda: services.logs.dropped)
-        self.queue = CommandQueue(core, self.publisher, services.worker, self.reporter)
-        self.inbox = Inbox(self.publisher, self.queue, self._meta["instance"])
-        self._saving = Saving(core, state, services.saver, self.queue.saved)
+    """It outlasts a reload, and so do its connection and the commands that wait."""
+
+    def __init__(self, parts: Parts, services: Services, record: Path) -> None:
+        self._services, self._logs = services, services.logs
+        self._instance, self._loads = uuid.uuid4().hex, 0
+        self.publisher = Publisher(parts.core.rig.name)
+        self.queue = CommandQueue(self.publisher, services.worker)
+        queries = Queries(record, self.publisher, services.reader)
+        self.inbox = Inbox(self.publisher, self.queue, queries, self._instance)
         self._checked = self._remind_at = 0.0
-        self._alarms: dict[str, str] = {}
         self._said: str | None = ""
+        self.serve(parts)
+
+    def serve(self, parts: Parts) -> None:
+        self._core, self._devices, state, self._recording = parts
+        self.reporter = Reporter(parts.core, self.publisher, parts.recording, self._log_drops)
+        self.queue.serve(parts.core, self.reporter)
+        self._saving = Saving(parts.core, state, self._services.saver, self.queue.saved)
+        self._alarms: dict[str, str] = {}
+        self._loads += 1
+        self._describe()
+
+    def _log_drops(self) -> int:
+        return self._logs.dropped
+
+    def _describe(self) -> None:
+        core, instance = self._core, f"{self._instance}-{self._loads}"
+        self._described = core.modelled
+        meta = describe(core.modelled, core.controllers, self._devices.simulated, instance)
+        self.publisher.retain("meta", wire.encode(meta))
 
     def open(self, broker: Broker) -> None:
-        self.publisher.retain("meta", wire.encode(self._meta))
         self.tend()
         self.publisher.retain("status", b"online")
         self.publisher.connect(broker, self.inbox.receive, self._line_changed)
@@ -89,6 +114,8 @@ class Housekeeping:
             self._update_alarms(now)
             self._saving.if_due(now)
             self.publisher.flush()
+        if self._core.modelled is not self._described:
+            self._describe()
         self.reporter.changes(now)
         if taken:
             self.queue.decided(taken, outcomes)

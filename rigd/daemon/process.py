@@ -7,33 +7,33 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import aiomqtt
 import structlog
 
-from rigd.core.core import Core
+from rigd.daemon.hosted import HostedRig
 from rigd.daemon.housekeeping import Housekeeping, Services
 from rigd.daemon.logs import Logs
 from rigd.daemon.realtime.clock import staggered
-from rigd.daemon.realtime.devices import Devices
 from rigd.daemon.realtime.loop import RigLoop
 from rigd.daemon.realtime.scheduling import Collector, Realtime, tune_process
+from rigd.daemon.realtime.shared import Shared
+from rigd.daemon.remote.queries import Reader
 from rigd.daemon.suspend import SleepGuard
 from rigd.daemon.systemd import Pulse, notify
 from rigd.daemon.worker import Worker
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
 from rigd.mqtt.broker import find_broker
-from rigd.storage.locks import lock_hardware, lock_state
-from rigd.storage.places import RECORD_FILE, STATE_FILE, rig_folder
-from rigd.storage.recorder import Recorder, Recording
+from rigd.storage.locks import HardwareLocks, lock_hardware, lock_state
+from rigd.storage.places import rig_folder
+from rigd.storage.recorder import Recorder
 from rigd.storage.saver import Saver
-from rigd.storage.state import StateFile
 from rigmqtt.broker import Broker
 from rigmqtt.line import Line
 
@@ -60,11 +60,12 @@ def run_daemon(rigs: Sequence[Rig], options: Options) -> NoReturn:
         raise UsageError(f"two rigs are named {twice}; give each its own `name`")
     tune_process()
     with contextlib.ExitStack() as locks:
+        hardware = {}
         for rig in rigs:
             locks.enter_context(lock_state(options.state_dir, rig.name))
             if not options.simulate:
-                locks.enter_context(lock_hardware(rig))
-        asyncio.run(_Daemon(rigs, options).serve())
+                hardware[rig.name] = locks.enter_context(lock_hardware(rig))
+        asyncio.run(_Daemon(rigs, options).serve(hardware))
     sys.exit(1)
 
 
@@ -72,61 +73,49 @@ class _Daemon:
     def __init__(self, rigs: Sequence[Rig], options: Options) -> None:
         self._rigs, self._options = rigs, options
         self._brokers = [find_broker(options.broker, r.data.get("mqtt"), r.folder) for r in rigs]
-        self._loops: list[RigLoop] = []
-        self._recordings: list[Recording] = []
+        self._hosted: list[HostedRig] = []
+        self._reloading: asyncio.Task[None] | None = None
         self._stop_lines: list[Line] = []
         self._collector: Collector | None = None
         self._ending = asyncio.Event()
         self._exit_code = 0
 
-    async def serve(self) -> None:
-        shared: dict[object, Any] = {}
-        devices = [Devices.of(rig, self._options.simulate, shared) for rig in self._rigs]
+    @property
+    def _loops(self) -> list[RigLoop]:
+        return [hosted.loop for hosted in self._hosted]
+
+    async def serve(self, locks: Mapping[str, HardwareLocks]) -> None:
+        shared, options = Shared(), self._options
+        devices = [shared.devices(rig, options.simulate) for rig in self._rigs]
         loop = asyncio.get_running_loop()
         # Each attempt to reach a broker blocks a thread; a serial port must still get one.
         loop.set_default_executor(ThreadPoolExecutor(2 * len(self._rigs) + 8))
-        self._services = services = Services(Logs(), Saver(), Worker())
+        services = Services(Logs(), Saver(), Recorder(), Worker(), Reader())
         self._log = structlog.get_logger()
-        self._loops = [self._assemble(*pair) for pair in zip(self._rigs, devices, strict=True)]
-        recorder = Recorder(self._recordings)
+        for rig, own in zip(self._rigs, devices, strict=True):
+            folder = rig_folder(options.state_dir, rig.name, options.simulate)
+            parts = folder, locks.get(rig.name), shared, services, self._idle
+            self._hosted.append(HostedRig(rig, own, *parts))
         self._catch_signals()
         running = asyncio.create_task(self._run())
         running.add_done_callback(self._ended_by_itself)
         await self._ending.wait()
         failure = running.exception() if running.done() else None
         running.cancel()
+        for hosted in self._hosted:
+            hosted.housekeeping.queue.close()  # A reload must not go on.
         await asyncio.wait([asyncio.create_task(rig.end(_SAFE_WITHIN)) for rig in self._loops])
         if failure:
             self._log.error("rigd failed, and has written the safe values", exc_info=failure)
         self._log.info("stopped")
         services.worker.close()
-        threads = (recorder, services.saver, services.logs)
+        services.reader.worker.close()
+        threads = (services.recorder, services.saver, services.logs)
         for thread in threads:
             thread.close()
         for thread in threads:
             thread.thread.join(0.2 if thread is services.logs else None)
         os._exit(self._exit_code)
-
-    def _assemble(self, rig: Rig, devices: Devices) -> RigLoop:
-        folder = rig_folder(self._options.state_dir, rig.name, self._options.simulate)
-        state = StateFile(folder / STATE_FILE, rig)
-        saved, notes = state.restore()
-        core, recording = Core(rig, saved), None
-        if rig.record.enabled:
-            self._recordings.append(recording := Recording(folder / RECORD_FILE, rig, saved))
-        housekeeping = Housekeeping(core, devices, state, recording, self._services)
-        log = housekeeping.reporter.log
-        for warning in () if self._options.simulate else rig.warnings:
-            log.warning(f"{rig.source}: {warning}")
-        for note in notes:
-            housekeeping.reporter.report("restart", note)
-        for trip in core.trips:
-            log.error(f"starts tripped: {trip['message']}", cause=trip["cause"])
-        mode = "tripped" if core.trips else saved["mode"]
-        log.info(
-            "starting", mode=mode, period=rig.period, simulated=devices.simulated, state=str(folder)
-        )
-        return RigLoop(core, devices, housekeeping, self._services.worker, self._idle)
 
     def _catch_signals(self) -> None:
         loop = asyncio.get_running_loop()
@@ -136,6 +125,16 @@ class _Daemon:
         refusal = "rigd is not suspended: its outputs would stay on. Ctrl-C stops it safely"
         loop.add_signal_handler(signal.SIGTSTP, self._log.warning, refusal)
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+        loop.add_signal_handler(signal.SIGUSR1, self._reload_edited)
+
+    def _reload_edited(self) -> None:
+        async def one_by_one(earlier: asyncio.Task[None] | None) -> None:
+            if earlier:
+                await earlier
+            for hosted in self._hosted:
+                await hosted.reload_if_edited()
+
+        self._reloading = asyncio.create_task(one_by_one(self._reloading))
 
     def _ended_by_itself(self, running: asyncio.Task[None]) -> None:
         if not running.cancelled():
@@ -165,8 +164,6 @@ class _Daemon:
         self._collector = Collector()
         for rig, grid in zip(self._loops, staggered([r.period for r in self._rigs]), strict=True):
             rig.start(grid)
-        if not all(rig.devices.simulated for rig in self._loops):
-            SleepGuard(self._before_sleep, self._log.warning)
         await self._chores()
 
     async def _before_sleep(self) -> None:
@@ -188,14 +185,18 @@ class _Daemon:
 
     async def _chores(self) -> None:
         """systemd's watchdog is fed only while every rig's samples keep coming."""
-        pulse, ready = Pulse(self._options.alive_file), False
+        pulse, ready, guard = Pulse(self._options.alive_file), False, None
         while True:
+            if not (guard or all(rig.devices.simulated for rig in self._loops)):
+                guard = SleepGuard(self._before_sleep, self._log.warning)
             await asyncio.sleep(min(_CHORES_EVERY, (pulse.patience or 1) / 4) if ready else 0.02)
             if not ready and (ready := all(rig.sampled for rig in self._loops)):
                 notify(f"READY=1\nSTATUS=running {', '.join(r.name for r in self._rigs)[:500]}")
-            if all(rig.alive for rig in self._loops):
+            if all(rig.alive for rig in self._hosted):
                 pulse.beat()
-            slow = [rig for rig in self._loops if rig.core.rig.period > _CHORES_EVERY]
+            slow = [
+                rig for rig in self._loops if rig.core.rig.period > _CHORES_EVERY and rig.running
+            ]
             for rig in slow:
                 rig.look_for_sleep()
                 rig.housekeeping.tend()

@@ -13,6 +13,8 @@ _RETRY = 2.0
 #: A rig that resumes saves its outputs in auto: this soon if one has moved by this share of its
 #: range, and else this often, since the file's age tells how long an outage was.
 _SAVE_MOVED, _MOVED, _SAVE_RESTING = 2.0, 0.01, 10.0
+#: Of a profile that it would take up.
+_PROGRESS = 0.001
 
 
 class Saving:
@@ -25,7 +27,8 @@ class Saving:
         #: Why the last try failed.
         self.problem: str | None = None
         self._revision, self._outputs = -1, core.rig.safe
-        self._began = self._ended = 0.0
+        self._began = self._ended = self._progress = 0.0
+        self._segment: int | None = None
         self._on_disk = asyncio.Event()
 
     def after_changes(self, commanded: bool) -> None:
@@ -36,11 +39,21 @@ class Saving:
         if self.problem:
             if now - self._ended > _RETRY:
                 self._save()
+        elif self._resumes_auto and self._profile_is_due(now - self._began):
+            self._save()
         elif self._resumes_auto and (age := now - self._began) > _SAVE_MOVED:
             outputs, limits = self._core.outputs, self._core.rig.context.limits.items()
             moves = (abs(outputs[n] - self._outputs[n]) / (high - low) for n, (low, high) in limits)
             if age > _SAVE_RESTING or max(moves) > _MOVED:
                 self._save()
+
+    def _profile_is_due(self, age: float) -> bool:
+        """A crash sets it back by little, and an outage seems little longer than it was."""
+        allowed, place = self._core.resume_within, self._core.place
+        if allowed is None or place is None:
+            return False
+        moved = abs((self._core.progress or 0.0) - self._progress) > _PROGRESS
+        return moved or age > allowed / 10 or place["segment"] != self._segment
 
     @property
     def _resumes_auto(self) -> bool:
@@ -49,6 +62,10 @@ class Saving:
     def _save(self) -> None:
         core = self._core
         self._revision, self._outputs, self._began = core.revision, core.outputs, time.monotonic()
+        self._progress, self._segment = (
+            core.progress or 0.0,
+            core.place["segment"] if core.place else None,
+        )
         self._on_disk.clear()
         self._saver.save(self._file, core.saved(), self._saved)
 

@@ -1,6 +1,7 @@
 """Read a rig file, and report all that is wrong with it at once."""
 
 import contextlib
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -31,6 +32,7 @@ _NAMED = ("devices", "sensors", "actuators", "setpoints", "interlocks", "control
 _NAME = re.compile(r"[^\W_][\w-]{0,63}")
 _RIG_NAME = re.compile(r"[^\W_][\w.-]{0,63}")
 _COLUMNS = ("t", "time", "mode", "seq")
+_MOST_VARIANTS = 24
 
 
 def load_rig(rig: str | Path) -> Rig:
@@ -74,6 +76,23 @@ def make_rig(data: Mapping[str, Any], source: str = "rig") -> Rig:
         raise FileError(source, errors)
     rig.warnings.extend(problems)
     return rig
+
+
+def with_model(rig: Rig, model: Mapping[str, Any] | None) -> Rig:
+    """The rig as it would be with that `[model]` in its file; with None, as it is.
+
+    Raises `FileError`. The last few are kept, so that one can be made ahead of the sample.
+    """
+    if model is None or model == rig.data.get("model"):
+        return rig
+    if not (found := rig.variants.get(key := json.dumps(model, sort_keys=True))):
+        plant = {"fixed": fixed} if (fixed := rig.data.get("plant", {}).get("fixed")) else None
+        data = {key: table for key, table in rig.data.items() if key != "plant"}
+        found = make_rig(data | {"model": model} | ({"plant": plant} if plant else {}), rig.source)
+        for old in list(rig.variants)[:-_MOST_VARIANTS]:
+            rig.variants.pop(old, None)
+        rig.variants[key] = found
+    return found
 
 
 class _Reader:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,8 @@ class Rig:
     warnings: list[Problem]
     #: By `SENSOR` or `SENSOR.setpoint`, each after those that it uses.
     formulas: dict[str, Node]
+    #: Kept by `with_model`.
+    variants: dict[str, "Rig"] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @property
     def name(self) -> str:

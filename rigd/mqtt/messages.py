@@ -13,7 +13,9 @@ _PERCENTILES = "`p50`, `p99` and `max` over the last 1000 samples, of"
 class Meta(TypedDict):
     name: Annotated[str, "The rig's name."]
     version: Annotated[str, "Of rigd."]
-    instance: Annotated[str, "Differs for each start of the daemon."]
+    instance: Annotated[str, "Differs for each start of the daemon, and each reload."]
+    commands: Annotated[list[str], "Those that it takes. A rig without this field knows no `by`."]
+    recorded: Annotated[bool, "Whether it keeps a record, and answers `query`."]
     period: Annotated[float, "Seconds between samples."]
     telemetry_every: Annotated[int, "Every n-th sample is published."]
     simulated: Annotated[bool, "Whether no hardware is behind it."]
@@ -54,6 +56,7 @@ class Change(TypedDict):
     before: dict[str, Any]
     after: dict[str, Any]
     status: str
+    by: NotRequired[str]
 
 
 class Trial(TypedDict):
@@ -71,6 +74,18 @@ class Running(TypedDict):
     duration: NotRequired[float]
     actuator: NotRequired[str]
     sensor: NotRequired[str]
+    paused: NotRequired[bool]
+    repeat: NotRequired[int]
+    segments: NotRequired[list[dict[str, Any]]]
+
+
+class Place(TypedDict):
+    """Where a profile is."""
+
+    segment: int
+    spent: float
+    left: float
+    waiting: str | None
 
 
 class State(TypedDict):
@@ -86,9 +101,14 @@ class State(TypedDict):
     trial: Annotated[
         Trial | None, "Null, or the `revision` on trial and the `t` at which it reverts, `until`."
     ]
-    program: Annotated[Running | None, "Null, or `kind`, `started`, `duration`, `band`, `then`."]
+    program: Annotated[
+        Running | None,
+        "Null, or `kind`, `started`, `duration`, `band`, `then`; of a profile also `paused`, "
+        "`repeat`, `segments`.",
+    ]
+    model: Annotated[dict[str, Any] | None, "The keys of the `[model]` in use, or null."]
     history: Annotated[
-        list[Change], "Changes: `revision`, `time`, `command`, `before`, `after`, `status`."
+        list[Change], "Changes: `revision`, `time`, `command`, `before`, `after`, `status`, `by`."
     ]
 
 
@@ -118,6 +138,13 @@ class Telemetry(TypedDict):
     ]
     contacts: NotRequired[Annotated[dict[str, bool], "Of relays: whether each is on."]]
     progress: NotRequired[Annotated[float, "Of a profile or an experiment, from 0 to 1."]]
+    profile: NotRequired[
+        Annotated[
+            Place,
+            "`segment`, from 0 through all repeats; the seconds `spent` in it; those `left` of the "
+            "plan; and `waiting`: null, `pause`, `hold_back`, `within` or `until`.",
+        ]
+    ]
     prediction: NotRequired[
         Annotated[
             dict[str, list[float]],
@@ -169,10 +196,17 @@ class Reply(Verdict):
 
 
 class Details(TypedDict, total=False):
-    cause: Annotated[str, "Of a trip or an alarm, such as `interlock.overpressure`."]
+    cause: Annotated[
+        str,
+        "Of a trip or an alarm, such as `interlock.overpressure`. Of an aborted program: `trip`, "
+        "`command`, `limit` or `restart`.",
+    ]
     mode: Annotated[str, "The new mode."]
-    status: Annotated[str, "Of a program: `started`, `finished` or `aborted`."]
+    status: Annotated[
+        str, "Of a program: `started`, `paused`, `continued`, `resumed`, `finished` or `aborted`."
+    ]
     kind: Annotated[str, "Of a program."]
+    by: Annotated[str, "Of a command, and of a stop's trip: who sent it, if it says so."]
     payload: Annotated[
         dict[str, Any], "Of a command. Such an event also has the fields of its reply."
     ]

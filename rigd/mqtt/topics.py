@@ -22,7 +22,9 @@ class Topic(NamedTuple):
 
 TOPICS = {
     "status": Topic("The word `online` or `offline`. It is also the will.", True),
-    "meta": Topic("What the rig is. It changes only with a restart.", True, messages.Meta),
+    "meta": Topic(
+        "What the rig is. It changes with a restart, a reload or a new model.", True, messages.Meta
+    ),
     "state": Topic(
         "What can change. It comes before the reply to the command that changed it.",
         True,

@@ -19,7 +19,7 @@ from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.errors import FileError
 from rigd.files.formulas import of_sensors
-from rigd.files.load import make_rig
+from rigd.files.load import make_rig, with_model
 from rigd.files.rig import Rig
 from rigd.files.sections import Trips
 from rigd.mqtt.messages import Rehearsal
@@ -58,7 +58,7 @@ def rehearse(rig: Rig, saved: Saved, controller: str, readings: Mapping[str, flo
 
     Gives `rehearsed`, `ok`, `message`, and the predicted `figures` and `response`.
     """
-    if rig.model is None:
+    if (rig := with_model(rig, saved.get("model"))).model is None:
         return NO_MODEL
     settings = Settings(rig, saved)
     users = settings.users_of(controller)

@@ -7,8 +7,9 @@ from datetime import datetime
 from typing import TextIO
 
 from rigd.storage.reading import Run
+from rigd.text import as_cell
 
-_EVENT_COLUMNS = ("t", "time", "type", "cause", "command", "id", "ok", "message", "payload")
+_EVENT_COLUMNS = ("t", "time", "type", "cause", "command", "id", "ok", "message", "payload", "by")
 
 
 def clock(unix: float) -> str:
@@ -17,13 +18,9 @@ def clock(unix: float) -> str:
 
 
 def as_text(value: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
     if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
-    risky = isinstance(value, str) and (
-        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
-    )
-    return f"'{value}" if risky else value
+    return as_cell(value) if isinstance(value, str) else value
 
 
 def write_samples(file: TextIO, run: Run, start: float | None, end: float | None) -> None:

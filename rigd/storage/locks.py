@@ -39,18 +39,44 @@ def lock_state(folder: Path, name: str) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def lock_hardware(rig: Rig) -> Iterator[None]:
-    """Holds across users and state folders, by a name in Linux's abstract socket space."""
-    claims = (c for d in rig.devices.values() for c in DRIVERS.find(d.params.driver).claims(d))
-    with contextlib.ExitStack() as stack:
-        for key, place in claims if sys.platform == "linux" else ():
-            lock = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+class HardwareLocks:
+    """They hold across users and state folders, by names in Linux's abstract socket space."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, socket.socket] = {}
+
+    def add(self, rig: Rig) -> None:
+        """Raises `InUse`, and may then hold some of them."""
+        for key, place in _claims(rig):
+            if place in self._held:
+                continue
+            lock = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
             try:
                 lock.bind(b"\0rigd-" + hashlib.sha256(place.encode()).hexdigest().encode())
             except OSError as error:
+                lock.close()
                 if error.errno != errno.EADDRINUSE:
                     raise
                 message = f"{rig.name}: {key}: a rig that is already running writes {place}"
                 raise InUse(message) from None
-        yield
+            self._held[place] = lock
+
+    def keep_only(self, rig: Rig | None) -> None:
+        for place in self._held.keys() - {place for _, place in (_claims(rig) if rig else ())}:
+            self._held.pop(place).close()
+
+
+def _claims(rig: Rig) -> Iterator[tuple[str, str]]:
+    for device in rig.devices.values() if sys.platform == "linux" else ():
+        yield from DRIVERS.find(device.params.driver).claims(device)
+
+
+@contextlib.contextmanager
+def lock_hardware(rig: Rig) -> Iterator[HardwareLocks]:
+    """Raises `InUse`."""
+    locks = HardwareLocks()
+    try:
+        locks.add(rig)
+        yield locks
+    finally:
+        locks.keep_only(None)

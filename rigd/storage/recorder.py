@@ -26,6 +26,7 @@ FLUSH_EVERY = 0.5
 _STALL = 20.0
 #: A disk that is nearly full comes and goes; the alarm stays until it has worked this long.
 _CALM_AFTER = 30.0
+_STATE_EVERY = 600.0
 
 
 class Taken(NamedTuple):
@@ -40,6 +41,8 @@ class Taken(NamedTuple):
     failures: Mapping[str, str]
     #: Whether a stop came between the previous sample and this one.
     stopped: bool
+    #: Now and then: the settings after it.
+    state: Saved | None = None
 
 
 class Recording:
@@ -57,6 +60,17 @@ class Recording:
         # Each thread has its own count.
         self._overflowed = self._unwritten = 0
         self._trouble = "", -math.inf
+        #: Set once nothing more will be added.
+        self.ended = False
+        self._noted = time.monotonic(), 0
+
+    def wants_state(self) -> bool:
+        """Whether a replay may have to begin here: after a loss, and as old samples age out."""
+        then, dropped = self._noted
+        age = (now := time.monotonic()) - then
+        if wanted := age > _STATE_EVERY or (dropped != self.dropped and age > FLUSH_EVERY):
+            self._noted = now, self.dropped
+        return wanted
 
     def add(self, item: Taken | Event) -> None:
         """A sample or an event."""
@@ -83,11 +97,12 @@ class Recording:
     def _row(self, taken: Taken) -> tuple[Any, ...]:
         sample, extra = taken.sample, None
         values = sample.values
-        if sample.bad or taken.commands or taken.faults or taken.failures or taken.stopped:
+        unusual = taken.commands or taken.faults or taken.failures or taken.stopped or taken.state
+        if sample.bad or unusual:
             values = {name: values.get(name, math.nan) for name in self._sensors}
             given = [(c.name, c.model_dump(exclude_unset=True)) for c in taken.commands]
             parts = {"bad": sample.bad, "commands": given, "faults": taken.faults}
-            more = {"failures": taken.failures, "stopped": taken.stopped}
+            more = {"failures": taken.failures, "stopped": taken.stopped, "state": taken.state}
             extra = json.dumps({key: value for key, value in (parts | more).items() if value})
         numbers = self._pack(
             *(*values.values(), *sample.setpoints.values(), *sample.outputs.values()),
@@ -124,11 +139,14 @@ class Recording:
 class Recorder:
     """The thread that writes every rig's record."""
 
-    def __init__(self, recordings: Sequence[Recording]) -> None:
-        self._recordings = recordings
+    def __init__(self, recordings: Sequence[Recording] = ()) -> None:
+        self._recordings = list(recordings)
         self._closing = threading.Event()
         self.thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self.thread.start()
+
+    def add(self, recording: Recording) -> None:
+        self._recordings.append(recording)
 
     def close(self) -> None:
         """The thread ends once all that waits is written."""
@@ -136,13 +154,17 @@ class Recorder:
 
     def _work(self) -> None:
         due = time.monotonic()
-        while self._recordings and not self._closing.is_set():
-            for recording in self._recordings:
+        while not self._closing.wait(0 if self._recordings else FLUSH_EVERY):
+            for recording in self._recordings.copy():
                 # Spread out, so that many rigs make no burst of work.
                 due = max(due + FLUSH_EVERY / len(self._recordings), time.monotonic())
                 if self._closing.wait(due - time.monotonic()):
                     break
+                ended = recording.ended
                 recording.flush()
+                if ended:
+                    recording.close()
+                    self._recordings.remove(recording)
         for recording in self._recordings:
             recording.flush()
         for recording in self._recordings:

@@ -1,30 +1,36 @@
-"""The shell that feeds a recorded run through the core."""
+"""The shell that feeds a recorded run through the core.
+
+Up to a gap, outputs and mode must match bit for bit. What a controller had in memory after a gap is
+not recorded. So a fresh core takes over there, from the recorded settings and outputs, as after a
+restart; and the replay tells how closely that follows the record.
+"""
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict
 
 from drivers.channel import HELD, Bad, Reading
-from rigd.core.commands import COMMANDS, Command, JobResult, SetSetpoint
+from rigd.core.commands import COMMANDS, Command, JobResult
 from rigd.core.core import Core
 from rigd.core.saved import Saved
-from rigd.core.settings import Settings
-from rigd.errors import UsageError
 from rigd.files import columns
-from rigd.files.rig import Rig
-from rigd.files.sections import Trips
-from rigd.sim.result import Result
-from rigd.sim.run import run as simulate
-from rigd.sim.scenario import Event, Scenario
 from rigd.storage import schema
-from rigd.storage.reading import Run
+from rigd.storage.reading import Row, Run
 from rigspec.declare import parse
 
 _KINDS: dict[str, type[Command]] = COMMANDS | {JobResult.name: JobResult}
+
+
+class Stretch(TypedDict):
+    """What was replayed after a gap."""
+
+    t: float
+    samples: int
+    identical: int
+    other_mode: int
+    #: The largest difference of an output, as a share of its range.
+    deviation: float
 
 
 class Replayed(NamedTuple):
@@ -35,120 +41,126 @@ class Replayed(NamedTuple):
     seq: int | None
     t: float | None
     message: str
+    after_gaps: list[Stretch]
+
+
+class _Player:
+    def __init__(self, run: Run) -> None:
+        self._run, self._rig, self._unpack = run, run.rig, schema.layout(run.data).unpack
+        self._names, self._staged = schema.number_names(run.data), columns.staged(run.data)
+        start: Saved = {"plain_takeover": True, **run.saved}  # The first release does not say so.
+        self._has_states = not start["plain_takeover"]
+        self._core, self._first_tick = Core(run.rig, start), 0
+        self._has_played = False
+
+    def _numbers(self, row: Row) -> dict[str, float]:
+        return dict(zip(self._names, self._unpack(row.numbers), strict=True))
+
+    def take_over(self, row: Row) -> bool:
+        """Whether a fresh core could start from this sample.
+
+        Where it has no settings, those from before the gap serve, unless better ones are to come.
+        """
+        saved, numbers = _extra(row).get("state"), self._numbers(row)
+        if not saved:
+            saved = self._core.saved()
+            if self._has_states and (saved["interrupted"] or not self._has_played):
+                return False
+            setpoints = {name: numbers[f"{name}.setpoint"] for name in self._rig.setpoints}
+            saved |= {"setpoints": setpoints, "trips": [], "profile": None}
+        elif saved["interrupted"] not in (None, "profile"):
+            return False
+        if row.mode == "tripped" and not saved["trips"]:
+            saved["trips"] = [{"cause": "earlier", "message": "before the gap", "time": None}]
+        outputs = {name: numbers[name] for name in self._rig.actuators}
+        self._core = Core(self._rig, saved | {"mode": row.mode, "outputs": outputs})
+        self._first_tick = row.tick
+        self.play(row._replace(extra=json.dumps({"bad": _extra(row).get("bad", {})})))
+        return True
+
+    def differs_from(self, row: Row) -> bool:
+        """Whether the settings that it has were changed unseen, within a gap."""
+        if "state" not in (extra := _extra(row)) or "commands" in extra:
+            return False
+        own, keys = self._core.saved(), ("controller", "params", "model", "interrupted")
+        return any(own.get(key) != extra["state"][key] for key in keys)
+
+    def play(self, row: Row) -> dict[str, tuple[Any, Any]]:
+        """What differs: the recorded value, and the present one."""
+        core, numbers, extra = self._core, self._numbers(row), _extra(row)
+        readings: dict[str, Reading] = {name: numbers[name] for name in self._rig.sensors}
+        for name in self._staged:
+            readings[name] = HELD if math.isnan(raw := numbers[f"{name}.raw"]) else raw
+        readings |= {name: Bad(*bad) for name, bad in extra.get("bad", {}).items()}
+        commands = [parse(_KINDS[name], given) for name, given in extra.get("commands", ())]
+        if extra.get("stopped"):
+            core.stop(row.time)
+        tick, self._has_played = row.tick - self._first_tick, True
+        sample = core.step(tick, readings, commands, extra.get("faults", ()), row.time)
+        core.written(extra.get("failures", {}))
+        core.take_events()
+        core.take_jobs()  # Their results are in the record, as commands.
+        contacts = ((f"{name}.on", float(on)) for name, on in sample.contacts.items())
+        now = ("mode", sample.mode.value), *sample.outputs.items(), *contacts
+        return {n: (was, value) for n, value in now if value != (was := numbers.get(n, row.mode))}
+
+    def follow(self, row: Row, stretch: Stretch) -> None:
+        found = self.play(row)
+        stretch["samples"] += 1
+        stretch["identical"] += not found
+        stretch["other_mode"] += "mode" in found
+        for name in found.keys() & self._rig.actuators.keys():
+            (low, high), (was, now) = self._rig.actuators[name].limits, found[name]
+            stretch["deviation"] = max(stretch["deviation"], abs(now - was) / (high - low))
+
+
+def _extra(row: Row) -> dict[str, Any]:
+    return json.loads(row.extra) if row.extra else {}
 
 
 def replay(run: Run, progress: Callable[[float], None] = lambda share: None) -> Replayed:
-    """Outputs and mode must match bit for bit. After a gap the core's state is unknown."""
-    rig, unpack, total = run.rig, schema.layout(run.data).unpack, run.summary()["samples"]
-    start: Saved = {"plain_takeover": True, **run.saved}  # The first release does not say so.
-    core, count, names = Core(rig, start), 0, schema.number_names(run.data)
-    staged = columns.staged(run.data)
+    player, total, done, expected = _Player(run), run.summary()["samples"], 0, 0
+    stretches: list[Stretch] = []
+    gap: Replayed | None = None
+    lost = False
     for rows in run.chunks():
         for row in rows:
-            t = run.t(row.tick)
-            if row.seq != count:
-                why = "dropped, as on a full disk" if count else "dropped, or aged out"
+            if row.seq != expected:
+                gap, lost = gap or _gap(expected, row.seq, run.t(row.tick)), True
+            expected = row.seq + 1
+            told = stretches and row.extra and player.differs_from(row)
+            if (lost or told) and player.take_over(row):
+                t, lost = run.t(row.tick), False
+                stretches.append(Stretch(t=t, samples=0, identical=0, other_mode=0, deviation=0.0))
+            elif gap and not lost:
+                player.follow(row, stretches[-1])
+            elif not gap and (found := player.play(row)):
+                (name, (was, now)), t = next(iter(found.items())), run.t(row.tick)
                 message = (
-                    f"gap in the record before t = {t:g} s: samples {count} to {row.seq - 1} were "
-                    f"{why}. The {count} before it are identical; the rest cannot be checked"
+                    f"sample {row.seq} at t = {t:g} s differs: {name} was {was!r} under "
+                    f"rigd {run.version}, and is {now!r} now"
                 )
-                return Replayed("gap", count, count, t, message)
-            numbers = dict(zip(names, unpack(row.numbers), strict=True))
-            extra = json.loads(row.extra) if row.extra else {}
-            readings: dict[str, Reading] = {name: numbers[name] for name in rig.sensors}
-            for name in staged:
-                readings[name] = HELD if math.isnan(raw := numbers[f"{name}.raw"]) else raw
-            readings |= {name: Bad(*bad) for name, bad in extra.get("bad", {}).items()}
-            commands = [parse(_KINDS[name], given) for name, given in extra.get("commands", ())]
-            if extra.get("stopped"):
-                core.stop(row.time)
-            sample = core.step(row.tick, readings, commands, extra.get("faults", ()), row.time)
-            core.written(extra.get("failures", {}))
-            core.take_events()
-            core.take_jobs()  # Their results are in the record, as commands.
-            contacts = ((f"{name}.on", float(on)) for name, on in sample.contacts.items())
-            for name, now in (("mode", sample.mode.value), *sample.outputs.items(), *contacts):
-                if now != (recorded := numbers.get(name, row.mode)):
-                    message = (
-                        f"sample {count} at t = {t:g} s differs: {name} was {recorded!r} under "
-                        f"rigd {run.version}, and is {now!r} now"
-                    )
-                    return Replayed("differs", count, count, t, message)
-            count += 1
-        progress(count / max(total, count))
-    return Replayed("identical", count, None, None, f"all {count} samples are identical")
+                return Replayed("differs", row.seq, row.seq, t, message, [])
+        progress((done := done + len(rows)) / max(total, done))
+    if gap:
+        message = "\n".join([gap.message, *map(_in_words, stretches)])
+        return gap._replace(message=message, after_gaps=stretches)
+    return Replayed("identical", done, None, None, f"all {done} samples are identical", [])
 
 
-def what_if(
-    run: Run,
-    rig: Rig,
-    controller: str | None,
-    params: Mapping[str, Any],
-    progress: Callable[[float], None],
-) -> tuple[Result, dict[str, Any]]:
-    """The recorded set-points and measured disturbances on the model, in auto throughout.
-
-    It spans the first to the last sample in auto. Also gives that part of the record.
-    """
-    recorded = run.columns(None, None)
-    auto = np.flatnonzero(recorded["mode"] == "auto")
-    if len(auto) < 2:
-        raise UsageError(f"run {run.number} was never in auto, so it has no set-points to follow")
-    if rig.model is None:
-        raise UsageError("this needs a [model]; give --rig with a rig file that has one")
-    recorded = {name: column[auto[0] : auto[-1] + 1] for name, column in recorded.items()}
-    recorded["t"] = recorded["t"] - recorded["t"][0]
-    own = rig is run.rig
-    settings = Settings(rig, run.saved if own else {})
-    name = controller or settings.selected or ""
-    settings.prepare({"controller": name})()
-    settings.prepare({"params": {name: settings.sections[name].changed(params)}})()
-    set_otherwise = [
-        *settings.controllers[name].steers(),
-        *(n for n, s in rig.setpoints.items() if s.formula),
-    ]
-    first, *events = _events(rig, recorded, set_otherwise)
-    start = {
-        n: v for c in first.commands if isinstance(c, SetSetpoint) for n, v in c.values.items()
-    }
-    measured = [n for n in rig.setpoints if n in rig.model.outputs and n in recorded]
-    initial = {n: float(recorded[n][0]) for n in measured if math.isfinite(recorded[n][0])}
-    near = all(math.isclose(y, start.get(n, y), rel_tol=0.02) for n, y in initial.items())
-    ideal = replace(
-        rig,
-        data=rig.data | {"plant": {"fixed": rig.data.get("plant", {}).get("fixed", {})}},
-        trips=Trips(),
-        sensors={n: s.unwatched() for n, s in rig.sensors.items()},
-        # The record has the set-points after their ramps.
-        setpoints={
-            n: s if n in set_otherwise else s.model_copy(update=_FREE)
-            for n, s in rig.setpoints.items()
-        },
+def _gap(first: int, beyond: int, t: float) -> Replayed:
+    why = "dropped, as on a full disk" if first else "dropped, or aged out"
+    message = (
+        f"gap in the record before t = {t:g} s: samples {first} to {beyond - 1} were {why}. "
+        f"The {first} before it are identical; the rest cannot be checked bit for bit"
     )
-    scenario = Scenario(
-        float(recorded["t"][-1]), near, name, {**first.plant, "initial": initial}, events
+    return Replayed("gap", first, first, t, message, [])
+
+
+def _in_words(stretch: Stretch) -> str:
+    modes = f", and {count} have another mode" if (count := stretch["other_mode"]) else ""
+    return (
+        f"from t = {stretch['t']:g} s, a fresh start follows {stretch['samples']} samples "
+        f"to within {100 * stretch['deviation']:.2g} % of the outputs' range; "
+        f"{stretch['identical']} are identical{modes}"
     )
-    saved = Saved(params=settings.tables(), setpoints=start)
-    return simulate(ideal, scenario, saved=saved, progress=progress), recorded
-
-
-_FREE = {"ramp": None, "limits": None}
-
-
-def _events(rig: Rig, recorded: Mapping[str, Any], skipped: list[str]) -> Iterator[Event]:
-    """One at the start, and one at each change. A disturbance must change by 2 % to count."""
-    followed = (name for name in rig.setpoints if name not in skipped)
-    setpoints = {n: recorded[key] for n in followed if (key := f"{n}.setpoint") in recorded}
-    disturbances = {n: recorded[n] for n in rig.context.disturbances() if n in recorded}
-    held: dict[str, float] = {}
-    for index, t in enumerate(recorded["t"].tolist()):
-        values = {n: float(r[index]) for n, r in setpoints.items() if r[index] != held.get(n)}
-        plant = {
-            name: value
-            for name, series in disturbances.items()
-            if math.isfinite(value := float(series[index]))
-            and not math.isclose(value, held.get(name, math.inf), rel_tol=0.02)
-        }
-        held |= values | plant
-        if values or plant or not index:
-            yield Event(t, [SetSetpoint(values=values)] if values else [], plant)

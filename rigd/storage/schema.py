@@ -25,7 +25,7 @@ CREATE TABLE samples (
     mode TEXT NOT NULL,
     numbers BLOB NOT NULL,  -- little-endian doubles: sensors (NaN if bad), set-points, outputs,
                             -- and any contacts and raw readings (NaN if none is new)
-    extra TEXT,             -- JSON: bad, commands, faults, failures, stopped; NULL if none
+    extra TEXT,             -- JSON: bad, commands, faults, failures, stopped, state; NULL if none
     PRIMARY KEY (run, seq)
 ) WITHOUT ROWID;
 CREATE TABLE events (

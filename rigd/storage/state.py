@@ -1,7 +1,7 @@
 """The saved state, and what of it holds once the rig file has been edited.
 
-The state remembers the rig file's own value of each item: the selected controller, each
-set-point, each controller's section. Where that has changed since, the edit is the newer wish,
+The state remembers the rig file's own value of each item: the model, the selected controller,
+each set-point, each controller's section. Where that has changed since, the edit is the newer wish,
 and wins. Otherwise the saved value wins. A latched trip always stays.
 """
 
@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from rigd.control.registry import read_section
-from rigd.core.saved import Saved
+from rigd.core.commands import StartProfile
+from rigd.core.saved import Position, Saved
 from rigd.core.settings import Patch, Settings
 from rigd.errors import FileError, Refused
+from rigd.files.load import with_model
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Trip
@@ -25,7 +27,8 @@ from rigd.storage.places import copy_aside
 from rigd.text import read_text, sync_folder, write_atomically
 from rigspec.declare import Declared, Invalid, parse
 
-FORMAT = 1
+#: Format 1 has no `model`, `profile`, `abandoned` or `by`.
+FORMAT = 2
 _MOST_BYTES = 10_000_000
 _RESERVE = "reserve"
 #: Seconds; or the time that the plant takes to answer, if that is longer.
@@ -36,9 +39,11 @@ class _Items(Declared):
     controller: str | None
     setpoints: dict[str, float]
     params: dict[str, dict[str, Any]]
+    model: dict[str, Any] | None = None
 
 
 class _Patch(Declared):
+    model: dict[str, Any] | None = None
     controller: str | None = None
     setpoints: dict[str, float] = {}  # noqa: RUF012
     params: dict[str, dict[str, Any]] = {}  # noqa: RUF012
@@ -51,11 +56,23 @@ class _Entry(Declared):
     before: _Patch
     after: _Patch
     status: str
+    by: str = ""
 
 
 class _Trip(Declared):
     cause: str
     message: str
+    time: float | None
+
+
+class _Position(Declared):
+    command: StartProfile
+    index: int
+    spent: float
+    origin: dict[str, float]
+    elapsed: float
+    paused: bool
+    idle: dict[str, float]
     time: float | None
 
 
@@ -68,12 +85,31 @@ class _Stored(_Items):
     revision: int
     history: list[_Entry]
     interrupted: str | None
+    profile: _Position | None = None
+    abandoned: str | None = None
 
 
 class Restored(NamedTuple):
     saved: Saved
-    #: What the user should know of how it came about.
+    #: What the user should know of how it came about. One on an `interrupted` program is last.
     notes: list[str]
+
+
+def _objection(position: Position, start: str) -> str | None:
+    """Why a profile is not taken up again."""
+    allowed, outage = (
+        position["command"].get("resume_within"),
+        time.time() - (position["time"] or 0),
+    )
+    if allowed is None:
+        return "it has no `resume_within`"
+    if start != "resume":
+        return 'the rig file lacks `start = "resume"`'
+    if outage < -1:
+        return "the PC's clock has gone back, so the length of the outage is not known"
+    if outage > allowed:
+        return f"the outage took {outage:.0f} s, over its `resume_within` of {allowed:g} s"
+    return None
 
 
 class StateFile:
@@ -116,9 +152,9 @@ class StateFile:
             stored = wire.decode(read_text(self.path, _MOST_BYTES))
         except FileError as error:
             raise ValueError(f"it {error.problems[0]}") from None
-        if isinstance(stored, dict) and stored.get("format", FORMAT) != FORMAT:
+        if isinstance(stored, dict) and stored.get("format", FORMAT) not in (1, FORMAT):
             raise ValueError(
-                f"it has format {repr(stored['format'])[:20]}; this rigd reads {FORMAT}"
+                f"it has format {repr(stored['format'])[:20]}; this rigd reads 1 to {FORMAT}"
             )
         checked = parse(_Stored, stored).model_dump(exclude_unset=True)
         # A parameter that a later release has added is no edit of the rig file.
@@ -126,6 +162,8 @@ class StateFile:
             for name, table in sections.items():
                 with contextlib.suppress(Invalid):
                     sections[name] = read_section(table).table()
+        for items in (checked, checked["rig_file"]):
+            items.setdefault("model", self._from_file["model"])
         return checked
 
     def restore(self) -> Restored:
@@ -137,6 +175,13 @@ class StateFile:
             return self._after_damage(str(error)[:200])
         if stored is None:
             return Restored({"mode": "auto" if start == "auto" else "off"}, [])
+        return self._restored(stored, start)
+
+    def carry_over(self, saved: Saved, earlier: "StateFile") -> Restored:
+        """What holds of a running rig's state once its file is read again. It stays off."""
+        return self._restored({**saved, "rig_file": earlier._from_file}, "off")
+
+    def _restored(self, stored: Mapping[str, Any], start: str) -> Restored:
         settings, notes = Settings(self._rig, {}), []
         for what, was, now, patch in self._changes(stored):
             try:
@@ -147,6 +192,10 @@ class StateFile:
             except Refused as refused:
                 notes.append(f"the saved {what} no longer fits, and is dropped: {refused.message}")
         mode = stored["mode"] if start == "resume" else start
+        position, abandoned = stored.get("profile"), stored.get("abandoned")
+        if position and not stored["trips"]:
+            abandoned = _objection(position, start)
+            mode = mode if abandoned else "auto"
         if mode == "auto" and not settings.selected:
             mode = "off"
         # An undo would bring back values from before the edit.
@@ -162,8 +211,17 @@ class StateFile:
             "revision": stored["revision"] + 1,
             "history": stored["history"] if same else [],
         }
-        if stored["interrupted"]:
-            notes.append(f"the {stored['interrupted']} that was running is aborted by the restart")
+        if position and mode == "auto" and not (abandoned or stored["trips"]):
+            saved["profile"] = position
+        elif kind := stored["interrupted"]:
+            saved["interrupted"] = kind
+            why = f": {abandoned}" if abandoned else ""
+            notes.append(f"the {kind} that was running is aborted by the restart{why}")
+            abandoned = notes[-1] if position and "resume_within" in position["command"] else None
+        saved["abandoned"] = abandoned
+        for entry in saved["history"]:  # So that an undo need not build it within a sample.
+            with contextlib.suppress(FileError):
+                with_model(self._rig, entry["before"].get("model"))
         return Restored(saved, notes)
 
     def _outage_was_short(self) -> bool:
@@ -190,6 +248,8 @@ class StateFile:
     def _changes(self, stored: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any, Patch]]:
         """For each item changed live: its name, the file's value then and now, and the change."""
         then, now = stored["rig_file"], self._from_file
+        if stored["model"] != then["model"]:
+            yield "model", then["model"], now["model"], {"model": stored["model"]}
         for key, kind in (("setpoints", "set-point"), ("params", "tuning")):
             for name, value in stored[key].items():
                 if value != (was := then[key].get(name)):

@@ -35,8 +35,8 @@ class Order(Shape):
 
 
 class Feed:
-    def __init__(self, lab: Lab, relay: Relay, rig: str | None) -> None:
-        self._lab, self._relay = lab, relay
+    def __init__(self, lab: Lab, relay: Relay, rig: str | None, by: str = "") -> None:
+        self._lab, self._relay, self._by = lab, relay, by
         self._frames = Frames(lab, rig)
         self._pace = _OVERVIEW_PACE if rig is None else _RIG_PACE
         self.socket = web.WebSocketResponse(
@@ -93,7 +93,9 @@ class Feed:
         return None
 
     async def _obey(self, order: Order) -> None:
-        await self._answer(order, await self._relay.send(order.rig, order.command, order.payload))
+        await self._answer(
+            order, await self._relay.send(order.rig, order.command, order.payload, self._by)
+        )
 
     async def _answer(self, order: Order, reply: Reply) -> None:
         await self._send({"ticket": order.ticket, "reply": reply.model_dump()})

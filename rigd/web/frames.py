@@ -1,9 +1,11 @@
 """What a page is told: the whole lab in brief, or what is new of one rig."""
 
+import math
 from itertools import islice
 from typing import Any
 
-from rigd.web.history import AT, Column, thinned
+from rigd.thinning import Column, thinned
+from rigd.web.history import AT
 from rigd.web.lab import Lab
 from rigd.web.messages import Shape
 from rigd.web.rig import Rig
@@ -12,8 +14,11 @@ _CHANNELS_IN_BRIEF, _FINDINGS_IN_BRIEF = 8, 3
 _BUCKETS_PER_FRAME = 25
 
 
-def trend(columns: dict[str, Column], buckets: int) -> dict[str, Any]:
-    few, step = thinned({n: v for n, v in columns.items() if n not in ("time", "t")}, buckets)
+def trend(columns: dict[str, Column], buckets: int, longest: float = math.inf) -> dict[str, Any]:
+    """`step` is the length of a bucket; 0 if there was no need to thin."""
+    at, few = columns[AT], {n: v for n, v in columns.items() if n not in ("time", "t")}
+    step = float(at[-1] - at[0]) / buckets if len(at) > 2 * buckets else 0.0
+    few = thinned(few, AT, step, longest) if step else few
     return {"step": step, "columns": {name: values.tolist() for name, values in few.items()}}
 
 
@@ -93,4 +98,4 @@ class Frames:
         columns = rig.history.between(self._at, rig.timeline.at)
         if len(columns[AT]):
             news["trend"], self._at = trend(columns, _BUCKETS_PER_FRAME), rig.timeline.at
-        return news | {"oldest": rig.history.oldest}
+        return news | {"oldest": rig.history.oldest, "autotune": rig.autotune}

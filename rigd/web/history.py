@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
-Column = NDArray[np.float64]
+from rigd.thinning import Column
+
 #: Twelve hours at 1 Hz, or 72 minutes at 10 Hz. A rig with many channels keeps fewer.
 MOST_SAMPLES = 43_200
 _MOST_CELLS, _MOST_COLUMNS = 1_000_000, 1500
@@ -89,25 +89,3 @@ class History:
             row += block.rows
         wanted = slice(*np.searchsorted(at, [start, end], side="right"))
         return {name: column[wanted] for name, column in table.items()} | {AT: at[wanted]}
-
-
-def thinned(columns: dict[str, Column], buckets: int) -> tuple[dict[str, Column], float]:
-    """The lowest and highest value in each stretch of time, so that no spike is lost.
-
-    Also gives the length of a stretch, which is 0 where there was no need to thin.
-    """
-    at = columns[AT]
-    if len(at) <= 2 * buckets:
-        return columns, 0.0
-    step = float(at[-1] - at[0]) / buckets
-    first = np.flatnonzero(np.diff((at - at[0]) // step, prepend=-1))
-    last = np.append(first[1:], len(at)) - 1
-    keep = np.column_stack([np.full(len(first), True), last > first])
-
-    def extremes(values: Column) -> Column:
-        low, high = np.fmin.reduceat(values, first), np.fmax.reduceat(values, first)
-        falls = values[first] > values[last]
-        pairs = np.column_stack([np.where(falls, high, low), np.where(falls, low, high)])
-        return np.extract(keep, pairs)
-
-    return {name: extremes(values) for name, values in columns.items()}, step

@@ -1,13 +1,12 @@
 """The shapes and sizes in which the dashboard takes a rig's messages. Anyone may publish there."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 T = TypeVar("T")
 Mode = Literal["off", "manual", "auto", "tripped"]
-MODES: tuple[str, ...] = get_args(Mode)
 Name = Annotated[str, Field(max_length=200)]
 Text = Annotated[str, AfterValidator(lambda text: text[:1000])]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
@@ -84,6 +83,8 @@ class Meta(Shape):
     telemetry_every: int = Field(1, ge=1, le=10**9)
     simulated: bool = False
     deadman: float | None = None
+    commands: Few[Name] = []
+    recorded: bool = False
     sensors: Named[Sensor]
     actuators: Named[Actuator]
     setpoints: Named[Setpoint] = {}
@@ -106,22 +107,42 @@ class Trial(Shape):
     until: Seconds
 
 
+class Segment(Shape):
+    to: Named[float] = {}
+    ramp: float = 0.0
+    soak: float = 0.0
+    until: Text | None = None
+
+
 class Program(Shape):
     kind: Name
     duration: float = 0.0
     then: Name = ""
+    paused: bool = False
+    repeat: Count = 1
+    segments: Few[Segment] = []
+
+
+class Place(Shape):
+    segment: Count
+    spent: float
+    left: float
+    waiting: Name | None = None
 
 
 class Patch(Shape):
     controller: Name | None = None
     setpoints: Named[float] = {}
     params: Named[dict[str, Any]] = {}
+    model: dict[str, Any] | None = None
 
 
 class Change(Shape):
     revision: Count
     time: Seconds | None = None
     status: Name
+    command: Name = ""
+    by: Name | None = None
     before: Patch
     after: Patch
 
@@ -155,6 +176,7 @@ class Telemetry(Shape):
     prediction: Named[Few[float | None]] = {}
     late_ms: float | None = None
     progress: float | None = None
+    profile: Place | None = None
 
 
 class Percentiles(Shape):
@@ -190,6 +212,12 @@ class Event(Shape):
     command: Name | None = None
     payload: dict[str, Any] = {}
     error: Refusal | None = None
+    t: Seconds | None = None
+    by: Name | None = None
+
+    def shown(self, at: float) -> dict[str, Any]:
+        own = {"type": self.type, "time": self.time, "ok": self.ok, "by": self.by}
+        return {"at": at, "message": self.words, **own}
 
     @property
     def words(self) -> str:
@@ -205,7 +233,9 @@ class Event(Shape):
 
 def _settings(payload: dict[str, Any], command: str) -> Iterator[str]:
     for key, value in payload.items():
-        if isinstance(value, dict):
+        if key == "model" and isinstance(value, dict):
+            yield f"a model of the type {value.get('type')}"
+        elif isinstance(value, dict):
             yield from _settings(value, command)
         elif key == "segments" and isinstance(value, list):
             yield f"{len(value)} segment{'s' * (len(value) != 1)}"
@@ -232,3 +262,16 @@ class Reply(Shape):
     revision: Count | None = None
     error: Refusal | None = None
     rehearsal: Rehearsal | None = None
+
+
+class Recorded(Shape):
+    """The answer to a query."""
+
+    model_config = ConfigDict(strict=False)
+
+    columns: Annotated[dict[Name, list[float | None]], Field(max_length=1500)] = {}
+    names: list[Name] = []
+    events: Few[Event] = []
+    step: float = 0.0
+    oldest: Seconds | None = None
+    after: tuple[int, int] | None = None

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Metric, generate_latest
 
+from rigd.mqtt.query import MODES
 from rigd.web.lab import Lab
-from rigd.web.messages import MODES, Health, Meta, State, Telemetry
+from rigd.web.messages import Health, Meta, State, Telemetry
 from rigd.web.rig import Rig
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

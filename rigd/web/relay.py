@@ -15,10 +15,10 @@ from rigmqtt.broker import Broker
 from rigmqtt.line import Line
 from rigmqtt.session import Session
 
-_REHEARSED = ("select", "tune")
+_REHEARSED = ("select", "tune", "model")
 _COMMANDS = (
     *("setpoint", "mode", "output", "reset", "confirm", "undo"),
-    *("profile", "experiment", "abort", *_REHEARSED),
+    *("profile", "experiment", "abort", "pause", "continue", *_REHEARSED),
 )
 _STOP_PATIENCE, _PATIENCE, _REHEARSAL = 3.0, 5.0, 20.0
 #: Other commands are refused long before they could hold up a stop.
@@ -30,7 +30,7 @@ def failure(code: str, message: str) -> Reply:
     return Reply(ok=False, error=Refusal(code=code, message=message))
 
 
-_READ_ONLY = failure("read_only", "this dashboard is read-only")
+READ_ONLY = failure("read_only", "this dashboard is read-only")
 
 
 class Relay:
@@ -53,22 +53,24 @@ class Relay:
             if answer and not answer.done():
                 answer.set_result(reply)
 
-    async def stop(self, name: str) -> Reply:
+    async def stop(self, name: str, by: str = "") -> Reply:
         """It goes out whatever the rig seems to be, on any connection that is up."""
         if self.line is None:
-            return _READ_ONLY
+            return READ_ONLY
         if not is_rig_name(name):
             return failure("not_sent", "that cannot be the name of a rig")
         for line in (self.line, self._lab.line):
             if line and line.session and line.session.backlog < _STOP_BACKLOG:
-                return await self._ask(line.session, name, "stop", {}, _STOP_PATIENCE)
+                return await self._ask(line.session, name, "stop", {"by": by}, _STOP_PATIENCE)
         return failure("not_sent", str(self.line.problem or "the broker takes no messages"))
 
-    async def send(self, name: str, command: str, payload: Mapping[str, Any]) -> Reply:
+    async def send(
+        self, name: str, command: str, payload: Mapping[str, Any], by: str = ""
+    ) -> Reply:
         if command == "stop":
-            return await self.stop(name)
+            return await self.stop(name, by)
         if self.line is None:
-            return _READ_ONLY
+            return READ_ONLY
         if command not in _COMMANDS:
             return failure("not_sent", f"the dashboard has no command {command!r}")
         rig, session = self._lab.rigs.get(name), self.line.session
@@ -81,6 +83,7 @@ class Relay:
         patience = _PATIENCE + 2 * rig.meta.period + _REHEARSAL * (command in _REHEARSED)
         # By the rig's clock, and before we give up: what the page calls lost is not applied later.
         body = {**payload, "expires": rig.clock(self._lab.clock()) + patience}
+        body |= {"by": by} if rig.meta.commands else {}
         return await self._ask(session, name, command, body, patience + 1)
 
     async def _ask(

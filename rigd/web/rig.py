@@ -4,8 +4,9 @@ import math
 from collections import deque
 from typing import Any, Literal
 
+from rigd.mqtt.query import MODES
 from rigd.web.history import AT, History
-from rigd.web.messages import MODES, Event, Health, Meta, State, Telemetry
+from rigd.web.messages import Event, Health, Meta, State, Telemetry
 from rigd.web.timeline import Timeline
 
 #: `silent`: the broker has it online, but nothing fresh comes. `unknown`: the broker is lost.
@@ -27,6 +28,8 @@ class Rig:
         self.saturated: list[str] = []
         self.history, self.timeline = History(), Timeline()
         self.events: deque[dict[str, Any]] = deque(maxlen=_MOST_EVENTS)
+        #: How far an autotune from this dashboard has come.
+        self.autotune: dict[str, Any] | None = None
         self.event_count = self.trip_count = 0
         #: When it last spoke, and how far its wall clock was ahead of our clock then.
         self.heard, self._ahead = -math.inf, math.nan
@@ -87,7 +90,7 @@ class Rig:
         self.event_count += 1
         self.trip_count += event.type == "trip"
         at = now - age if 0 < age < 86400 else now
-        self.events.append({"at": at, "type": event.type, "message": event.words, "ok": event.ok})
+        self.events.append(event.shown(at))
 
     def clock(self, now: float) -> float:
         """Unix time by the rig's own clock; NaN until it has spoken."""

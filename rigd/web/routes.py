@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -12,16 +11,18 @@ from urllib.parse import quote, urlencode
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from rigd.errors import Unreachable
 from rigd.mqtt import wire
 from rigd.web import metrics
 from rigd.web.access import Access
+from rigd.web.archive import LONGEST, Archive
 from rigd.web.feed import Feed
-from rigd.web.frames import trend
-from rigd.web.history import Column
 from rigd.web.lab import Lab
 from rigd.web.messages import Few, Name, Shape
 from rigd.web.relay import Relay
+from rigd.web.rig import Rig
 from rigd.web.table import as_csv
+from rigd.web.tuner import Autotune, Tuner
 
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -35,8 +36,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 #: What may be under way at once. A stop is not among them.
-_MOST = {"pages": 100, "downloads": 4}
-_BUCKETS = 1000
+_MOST = {"pages": 100, "downloads": 4, "histories": 16}
 _DOWNLOAD_PATIENCE = 30.0
 _SIGNED_IN_FOR = 90 * 86400
 
@@ -70,8 +70,14 @@ def _cookie_name(request: web.Request) -> str:
     return f"rigd-web-{request.get_extra_info('sockname', ('', 0))[1]}"
 
 
+def _sender(request: web.Request) -> str:
+    """The dashboard has no user names, so it tells the browser's address."""
+    return f"dashboard@{request.remote}"
+
+
 class Routes:
     def __init__(self, lab: Lab, relay: Relay, access: Access) -> None:
+        self.archive, self.tuner = Archive(lab), Tuner()
         self._lab, self._relay, self._access = lab, relay, access
         self._files = _files()
         self._pages = {n: (_STATIC / f"{n}.html").read_text("utf-8") for n in ("index", "sign-in")}
@@ -95,6 +101,9 @@ class Routes:
         app.router.add_get("/private/static/{name}", self._file, name="static")
         app.router.add_get("/private/feed", self._feed)
         app.router.add_get("/private/trend", self._trend)
+        app.router.add_get("/private/events", self._events)
+        app.router.add_get("/private/autotune", self._autotuned)
+        app.router.add_post("/private/autotune", self._autotune)
         app.router.add_get("/private/csv", self._csv)
         app.router.add_post("/private/stop", self._stop)
         return app
@@ -159,40 +168,70 @@ class Routes:
             self._under_way[kind] -= 1
 
     async def _feed(self, request: web.Request) -> web.StreamResponse:
-        feed = Feed(self._lab, self._relay, request.query.get("rig"))
+        feed = Feed(self._lab, self._relay, request.query.get("rig"), _sender(request))
         with self._one_of("pages"):
             await feed.serve(request)
         return feed.socket
 
-    def _samples(self, request: web.Request) -> dict[str, Column]:
+    def _rig(self, request: web.Request) -> Rig:
         if not (rig := self._lab.rigs.get(request.query.get("rig", ""))):
             raise web.HTTPNotFound(text="There is no such rig on the broker.\n")
+        return rig
+
+    def _stretch(self, request: web.Request) -> tuple[Rig, float, float]:
+        rig, query = self._rig(request), request.query
         try:
-            start = wire.finite(request.query["from"]) if "from" in request.query else -math.inf
-            end = wire.finite(request.query["to"]) if "to" in request.query else math.inf
+            end = wire.finite(query["to"]) if "to" in query else self._lab.clock() + 1
+            start = wire.finite(query["from"]) if "from" in query else end - LONGEST
         except ValueError:
             raise web.HTTPBadRequest(text="`from` and `to` should be numbers.\n") from None
-        return rig.history.between(start, end)
+        if abs(end) > 1e11 or start < end - LONGEST:
+            raise web.HTTPBadRequest(text="A request spans 31 days at most; see `rigd export`.\n")
+        return rig, min(start, end - 1e-3), end
 
     async def _trend(self, request: web.Request) -> web.Response:
-        return _json(trend(self._samples(request), _BUCKETS))
+        with self._one_of("histories"):
+            recorded = "recent" not in request.query
+            return _json(await self.archive.trend(*self._stretch(request), recorded))
+
+    async def _events(self, request: web.Request) -> web.Response:
+        with self._one_of("histories"):
+            try:
+                return _json(await self.archive.events(*self._stretch(request)))
+            except Unreachable as error:
+                raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
 
     async def _csv(self, request: web.Request) -> web.StreamResponse:
         with self._one_of("downloads"):
-            pieces, name = as_csv(self._samples(request)), quote(request.query["rig"])
-            disposition = f"attachment; filename*=UTF-8''{name}.csv"
+            stretch, first = self._stretch(request), True
+            disposition = f"attachment; filename*=UTF-8''{quote(request.query['rig'])}.csv"
             response = web.StreamResponse(headers={"Content-Disposition": disposition})
             response.content_type, response.charset = "text/csv", "utf-8"
             try:
                 await response.prepare(request)
-                for piece in pieces if request.method == "GET" else ():
-                    async with asyncio.timeout(_DOWNLOAD_PATIENCE):
-                        await response.write(piece)
-                    await asyncio.sleep(0)  # A stop does not wait for a download.
-            except (ConnectionError, TimeoutError):
-                if request.transport:
+                if request.method != "GET":
+                    return response
+                async for page in self.archive.pages(*stretch):
+                    for piece in as_csv(page, first):
+                        async with asyncio.timeout(_DOWNLOAD_PATIENCE):
+                            await response.write(piece)
+                        await asyncio.sleep(0)  # A stop does not wait for a download.
+                    first = False
+            except (ConnectionError, TimeoutError, Unreachable):
+                if request.transport:  # So that half a file does not pass for a whole one.
                     request.transport.abort()
         return response
+
+    async def _autotuned(self, request: web.Request) -> web.Response:
+        return _json(self.tuner.result(self._rig(request)))
+
+    async def _autotune(self, request: web.Request) -> web.Response:
+        rig, order = self._rig(request), Autotune.read(await request.read())
+        if request.content_type != "application/json" or not order:
+            raise web.HTTPBadRequest(text="An autotune is JSON, with its `action`.\n")
+        return _json(
+            self.tuner.obey(rig, order, self._lab.link(rig), _sender(request)).model_dump()
+        )
 
     async def _stop(self, request: web.Request) -> web.Response:
         """Apart from the WebSocket, so that it works while that is down or stuck."""
@@ -200,5 +239,7 @@ class Routes:
             stop := Stop.read(await request.read())
         ):
             raise web.HTTPBadRequest(text='A stop is JSON: {"rigs": [NAME, ...]}\n')
-        replies = await asyncio.gather(*map(self._relay.stop, stop.rigs))
+        replies = await asyncio.gather(
+            *(self._relay.stop(rig, _sender(request)) for rig in stop.rigs)
+        )
         return _json([reply.model_dump() for reply in replies])

@@ -11,6 +11,7 @@ import sys
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from rigd.client.queries import Queries
 from rigd.errors import RigdError
 from rigd.web.access import Access
 from rigd.web.lab import Lab
@@ -54,15 +55,17 @@ async def serve(
         asyncio.get_running_loop().add_signal_handler(number, ending.set)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     relay = Relay(lab)
-    app = Routes(lab, relay, access).app()
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING)
+    routes = Routes(lab, relay, access)
+    runner = web.AppRunner(routes.app(), access_log=None, shutdown_timeout=_CLOSING)
     await runner.setup()
     mending = asyncio.create_task(lab.mend())
     try:
         await _listen(runner, host, port)
         lab.connect(broker, _say)
+        routes.archive.queries = Queries(broker)
         if not read_only:
             relay.connect(broker)
+            routes.tuner.broker = broker
         url = f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/"
         print(f"The dashboard is at {url}{' (read-only)' * read_only}", flush=True)
         await ending.wait()

@@ -94,7 +94,7 @@ def test_install_writes_a_valid_and_tight_service(lab):
         ROOT / "config/water-heater.toml"
     ).read_bytes()
     analyze = need("systemd-analyze", "systemd")
-    for name in ("rigd.service", "rigd-web.service"):
+    for name in ("rigd.service", "rigd-web.service", "rigd-notify.service"):
         unit = root / "etc/systemd/system" / name
         assert f'ExecStart="{sys.executable}"' in unit.read_text()
         for check in (

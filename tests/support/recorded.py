@@ -15,7 +15,9 @@ class Recorded(Bench):
     def step(self, *commands, **options):
         sample = super().step(*commands, **options)
         when = self.began + sample.t
-        self.recording.add(Taken(self.tick, self.tick, when, sample, commands, (), {}, False))
+        state = self.core.saved() if self.tick % 600 == 599 else None
+        taken = Taken(self.tick, self.tick, when, sample, commands, (), {}, False, state)
+        self.recording.add(taken)
         while self.events:
             self.recording.add({"time": when, **self.events.pop(0)})
         if self.tick % 250 == 0:

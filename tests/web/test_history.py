@@ -4,8 +4,9 @@ import math
 import numpy as np
 import pytest
 
-from rigd.web.history import AT, MOST_SAMPLES, History, thinned
-from rigd.web.table import as_csv
+from rigd.thinning import thinned
+from rigd.web.history import AT, MOST_SAMPLES, History
+from rigd.web.table import Page, as_csv
 from rigd.web.timeline import Timeline
 
 
@@ -48,7 +49,7 @@ def test_thinning_keeps_spikes_flags_and_order():
     at = np.arange(36_000) / 10
     y, flag = np.random.default_rng(1).normal(size=len(at)), np.full(len(at), math.nan)
     y[12_345], y[23_456], y[777], flag[777] = 50, -50, math.nan, 1
-    few, step = thinned({AT: at, "y": y, "flag": flag, "fall": -at}, 500)
+    few = thinned({AT: at, "y": y, "flag": flag, "fall": -at}, AT, step := 7.2, 1)
     assert len(few[AT]) <= 1002
     assert np.all(np.diff(few[AT]) > 0)
     assert np.array_equal(few["fall"], -few[AT])
@@ -62,9 +63,11 @@ def test_csv_has_every_digit_and_no_formula():
     for step in range(3000):
         level = None if step == 1 else step / 3
         history.add({AT: step, "time": 1e9 + step, "t": step, "mode": 2, 'sensor:=a,"b': level})
-    header, *rows = csv.reader(b"".join(as_csv(everything(history))).decode().splitlines())
-    assert header == ["time", "t", "mode", "'=a,\"b"]
-    assert rows[1] == ["1000000001.0", "1.0", "auto", ""]
+    columns, event = everything(history), {"message": "a;=1\n+2", "by": "\t@SUM(A1)"}
+    page = Page(list(columns), columns, [(1, event)])
+    header, *rows = csv.reader(b"".join(as_csv(page, True)).decode().splitlines())
+    assert header == ["time", "t", "mode", "'=a,\"b", "event", "by"]
+    assert rows[1] == ["1000000001.0", "1.0", "auto", "", "a,=1 +2", "'@SUM(A1)"]
     assert [float(row[3]) for row in rows[2:]] == [step / 3 for step in range(2, 3000)]
 
 

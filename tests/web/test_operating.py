@@ -81,7 +81,7 @@ def test_a_set_point_takes_effect_and_a_bad_one_is_refused_beside_its_field(site
     enter(page, "temperature set-point", "35")
     expect(value(page, "temperature sensor")).to_have_text(re.compile(r"^(34\.9|35\.0)"))
     sent = site.spy.all("cmd/setpoint", "moved")[0]
-    assert sent.keys() == {"values", "id", "expires", "if_revision"}
+    assert sent.keys() == {"values", "id", "by", "expires", "if_revision"}
 
     for typed, complaint in {"95": "outside its limits", "3,5": "use a decimal point"}.items():
         field = enter(page, "temperature set-point", typed)

@@ -42,6 +42,20 @@ def test_it_starts_without_its_broker_catches_up_and_ends_cleanly(lab):
     assert "Traceback" not in dashboard.process.stderr
 
 
+def test_the_routes_of_history_and_autotune_are_guarded_too(lab):
+    spy, dashboard = lab.spy("rigd/+/cmd/#"), Dashboard(lab, env={"RIGD_WEB_TOKEN": TOKEN})
+    pretend(lab, "sump")
+    own = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
+    wait_for(lambda: metric(dashboard.request("/metrics", headers=own).text, "rigd_up"))
+    start = "/private/autotune?rig=sump", "POST", '{"action": "start"}'
+    for request in (start, ("/private/events?rig=sump", "GET", None)):
+        assert dashboard.request(*request).status == 401
+        assert dashboard.request(*request, own | {"Origin": "http://other.example"}).status == 403
+    assert dashboard.request(*start, own | {"Content-Type": "text/plain"}).status == 400
+    assert dashboard.request("/private/trend?rig=sump&from=-1e9", headers=own).status == 400
+    assert not spy.messages
+
+
 def test_without_the_extra_it_says_what_to_install(lab):
     program = "import sys; sys.modules['aiohttp'] = None; from rigd.cli import main; main()"
     flags = ["--broker", lab.url, "--port", str(free_port())]
@@ -58,6 +72,7 @@ def test_every_route_wants_the_token_and_refuses_foreigners(lab):
     pretend(lab, "sump")
     wait_for(lambda: metric(dashboard.request("/metrics", headers=bearer).text, "rigd_up"))
     paths = ["/", "/metrics", "/private/trend?rig=sump", "/private/csv?rig=sump", "/private/feed"]
+    paths[2:2] = ["/private/autotune?rig=sump"]
     cases = [
         ({}, 401),
         ({"Authorization": "Bearer guess"}, 401),

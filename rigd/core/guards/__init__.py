@@ -77,12 +77,15 @@ class Guards:
         self._reads.forgive()
         self._writes.forgive()
 
-    def selected(self, controller: Controller | None) -> None:
-        """Watch this controller's loops for a runaway."""
+    def selected(self, controller: Controller | None, rig: Rig) -> None:
+        """Watch this controller's loops for a runaway, and judge by this rig's model."""
+        if remodelled := rig is not self._rig:
+            self._rig, self._mismatches = rig, mismatch_watches(rig)
+            self._alarming = [*self._mismatches, *self._votes]
         loops: dict[str, list[str]] = {}
         for sensor, actuators in controller.loops() if controller else ():
             loops[sensor] = sorted({*loops.get(sensor, ()), *actuators})
-        if loops != self._loops:
+        if loops != self._loops or remodelled:
             self._loops, self._runaways = loops, runaway_watches(self._rig, loops)
 
     def runaways(

@@ -34,7 +34,9 @@ class GuardedDevice:
         self._read_time = 2 * driver.device.period if self.slow else read_time(rig)
         self._write_time = min(_WRITE_SHARE * rig.period, LONGEST_CALL)
         #: Until the safe values are confirmed, and again from any other write on.
-        self._may_be_on = True
+        self.may_be_on = True
+        #: Whether rigd has ever sent it other values than the safe ones.
+        self.driven = False
         self._retrying: UntilSafe | None = None
         #: Whether it took its last values.
         self.obeys = True
@@ -75,14 +77,15 @@ class GuardedDevice:
             return retrying.failures if safe else dict.fromkeys(self.actuators, reason)
         failures = await self._write(outputs, safe, within or self._write_time)
         if safe and failures:
-            self._retrying = UntilSafe(failures, self._may_be_on, self._write_safe, self._renew)
+            self._retrying = UntilSafe(failures, self.may_be_on, self._write_safe, self._renew)
         return failures
 
     async def _write(
         self, outputs: Mapping[str, float], safe: bool, within: float
     ) -> dict[str, str]:
         own = self.actuators
-        self._may_be_on |= not safe
+        if not safe:
+            self.may_be_on = self.driven = True
         try:
             values = outputs if len(own) == len(outputs) else {name: outputs[name] for name in own}
             values = self._wiring.to_devices(values)
@@ -90,7 +93,7 @@ class GuardedDevice:
         except Exception as error:
             failures = dict.fromkeys(own, self._why(error))
         self.obeys = not failures
-        self._may_be_on &= not (safe and self.obeys)
+        self.may_be_on &= not (safe and self.obeys)
         return failures
 
     def _write_safe(self, tries: int) -> Awaitable[dict[str, str]]:

@@ -107,6 +107,10 @@ class Devices:
                 found |= retrying.failures
         return found
 
+    def in_doubt(self) -> dict[str, bool]:
+        """The actuators that may be on, each with whether this run has driven its device."""
+        return {n: d.driven for d in self._writers if d.may_be_on for n in d.actuators}
+
     async def confirmed(self) -> None:
         """Returns once no safe value is being retried."""
         if tasks := [device.retrying.task for device in self._writers if device.retrying]:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import cast
 
 from rigd.control.base import Job
@@ -13,12 +13,14 @@ from rigd.core.guards import Finding
 from rigd.core.modes import ENERGISED
 from rigd.daemon.housekeeping import Housekeeping
 from rigd.daemon.realtime.clock import Grid
+from rigd.daemon.realtime.device import LONGEST_CALL
 from rigd.daemon.realtime.devices import Devices
 from rigd.daemon.suspend import SleepGaps
 from rigd.daemon.worker import Worker, WorkFailed
 from rigd.storage.recorder import Taken
 
 _MOST_JOBS = 4
+_SAFE_BEFORE_RELOAD = 1.0
 
 
 class RigLoop:
@@ -53,6 +55,10 @@ class RigLoop:
     def alive(self) -> bool:
         """Whether samples keep coming to their end."""
         return time.monotonic() - self._finished < 4 * self._period + 1
+
+    @property
+    def running(self) -> bool:
+        return bool(self._task) and not self._ending
 
     @property
     def sampled(self) -> bool:
@@ -107,7 +113,7 @@ class RigLoop:
     async def _between_samples(self) -> None:
         """A stop does not wait for the grid."""
         stops = self.housekeeping.queue.take_stops()
-        outcomes = self.core.stop(time.time()).outcomes if stops else []
+        outcomes = self.core.stop(time.time(), stops[0].by).outcomes if stops else []
         self._stopped |= bool(stops)
         halts, self._halts = self._halts, []
         if halts and self.core.running:
@@ -121,7 +127,8 @@ class RigLoop:
 
     def _halt(self, why: str) -> asyncio.Event:
         self._halts.append((("suspend", why), done := asyncio.Event()))
-        self._grid.interrupt()
+        if self.running:
+            self._grid.interrupt()
         return done
 
     def look_for_sleep(self) -> None:
@@ -160,8 +167,22 @@ class RigLoop:
             value = None
         self._results.append(JobResult(ticket=job.ticket, value=value))
 
+    def retire(self) -> Awaitable[None]:
+        """For a reload: from this call on it takes no command, and its devices are let go."""
+        self._ending = True
+        self._grid.interrupt()
+        return self._let_go()
+
+    async def _let_go(self) -> None:
+        await asyncio.wait([self._task] if self._task else [], timeout=2 * LONGEST_CALL)
+        await self.devices.close(await self._leave_safe(_SAFE_BEFORE_RELOAD))
+
     async def end(self, patience: float) -> None:
-        """Leave the outputs safe. The flag stops the loop even if a cancellation is lost."""
+        failures = await self._leave_safe(patience)
+        await asyncio.gather(self.devices.close(failures), self.housekeeping.close())
+
+    async def _leave_safe(self, patience: float) -> dict[str, str]:
+        """Returns what is not confirmed. The flag stops the loop even if a cancellation is lost."""
         self._ending = True
         for pending in (self._task, *self._jobs):
             if pending:
@@ -171,10 +192,10 @@ class RigLoop:
             await asyncio.wait([self._task], timeout=0.05)
         failures = await self.devices.make_safe(patience)
         stops = self.housekeeping.queue.take_stops()
-        outcomes = self.core.stop(time.time()).outcomes if stops else []
+        outcomes = self.core.stop(time.time(), stops[0].by).outcomes if stops else []
         self.core.trip(self.devices.take_faults(), time.time())
         self.housekeeping.tend(stops, [*outcomes] * len(stops))
         for name, why in failures.items():
             message = f"{name} did not confirm its safe value, and may still be on: {why}"
             self.housekeeping.reporter.report("alarm", message, cause=f"actuator.{name}")
-        await asyncio.gather(self.devices.close(failures), self.housekeeping.close())
+        return failures

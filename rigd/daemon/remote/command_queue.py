@@ -1,14 +1,16 @@
 """A command's way from the broker to the core, and its reply's way back.
 
 - A stop passes everything, and refuses what waits and could start the rig again.
-- `tune`, `select`, `confirm` and `undo` keep their order behind a rehearsal. The rest do not wait.
+- `tune`, `select`, `model`, `confirm`, `undo` and `reload` keep their order behind a rehearsal.
+  The rest do not wait.
 - A change is acknowledged once it is on disk.
 """
 
 import asyncio
+import contextlib
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from rigd.core import commands
@@ -18,14 +20,15 @@ from rigd.daemon.remote.rate_limit import RateLimit
 from rigd.daemon.remote.reporter import Reporter
 from rigd.daemon.remote.requests import Request, ReturnAddress
 from rigd.daemon.worker import Worker, WorkFailed
-from rigd.errors import Code, Refused
+from rigd.errors import Code, FileError, Refused
+from rigd.files.load import with_model
 from rigd.files.sections import Mqtt
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Rehearsal, Reply
 from rigd.sim.rehearsal import NO_MODEL, rehearse_data
 
-_IN_ORDER = (commands.Rehearsed, commands.Confirm, commands.Undo)
-_STARTING = ("reset", "mode", "output", "profile", "experiment")
+_IN_ORDER = (commands.Rehearsed, commands.Confirm, commands.Undo, commands.Reload)
+_STARTING = ("reset", "mode", "output", "profile", "experiment", "continue")
 _HANDING_OVER = ("select", "mode", "undo")
 _MOST_READY, _MOST_REHEARSALS, _REMEMBERED_IDS = 500, 32, 1000
 #: How long a reply waits for the disk; that to a stop, hardly at all.
@@ -35,21 +38,17 @@ _FORCED: Rehearsal = {
     "ok": True,
     "message": "nothing was rehearsed: it was forced",
 }
+_NO_RESUME = 'a restart will end it all the same: the rig file lacks `start = "resume"`'
 SUPERSEDED = Refused(Code.SUPERSEDED, "a stop came before it was applied")
 
 
 class CommandQueue:
-    def __init__(
-        self, core: Core, publisher: Publisher, worker: Worker, reporter: Reporter
-    ) -> None:
-        self._core, self._worker = core, worker
-        self._publisher, self._reporter = publisher, reporter
-        self._rate = (core.rig.mqtt or Mqtt()).command_rate
-        self._allowance = RateLimit(self._rate, 2 * self._rate)
+    def __init__(self, publisher: Publisher, worker: Worker) -> None:
+        self._publisher, self._worker = publisher, worker
+        #: Carries one out, and returns any warnings. Raises `Refused`.
+        self.reload: Callable[[commands.Reload], Awaitable[list[str]]]
         # Answering a flood must not become the flood.
         self._refusals, self._flood_events = RateLimit(200, 1000), RateLimit(0.2, 1)
-        #: A burst is spread over several samples, so that none runs long.
-        self._per_sample = max(1, round(core.rig.period / 0.005))
         self.stops: list[Request] = []
         self._ready: deque[Request] = deque()
         self._rehearsals: deque[Request] = deque()
@@ -58,6 +57,13 @@ class CommandQueue:
         self._unsaved: list[Request] = []
         self._saved = -1
         self._seen: OrderedDict[object, Request] = OrderedDict()
+
+    def serve(self, core: Core, reporter: Reporter) -> None:
+        self._core, self._reporter = core, reporter
+        self._rate = (core.rig.mqtt or Mqtt()).command_rate
+        self._allowance = RateLimit(self._rate, 2 * self._rate)
+        #: A burst is spread over several samples, so that none runs long.
+        self._per_sample = max(1, round(core.rig.period / 0.005))
         self.readings: dict[str, float] = {}
 
     def receive(self, request: Request, address: ReturnAddress | None) -> None:
@@ -102,46 +108,56 @@ class CommandQueue:
             if len(self._seen) > _REMEMBERED_IDS:
                 self._seen.popitem(last=False)
         if isinstance(command := request.command, commands.Rehearsed):
-            request.rehearsal = (
-                NO_MODEL if not self._core.rig.model else _FORCED if command.force else None
-            )
-        if in_order and (self._rehearsals or self._needs_rehearsal(request)):
+            # One that waits behind a new model is rehearsed on that.
+            modelled = self._core.modelled.model or self._rehearsals
+            request.rehearsal = _FORCED if command.force else None
+            request.rehearsal = request.rehearsal if modelled or _has_model(request) else NO_MODEL
+        if in_order and (self._rehearsals or _takes_long(request)):
             self._rehearsals.append(request)
             if len(self._rehearsals) == 1:
                 self._rehearsing = asyncio.create_task(self._rehearse_all())
         else:
             self._ready.append(request)
 
-    def _needs_rehearsal(self, request: Request) -> bool:
-        return isinstance(request.command, commands.Rehearsed) and request.rehearsal is None
-
     async def _rehearse_all(self) -> None:
         while self._rehearsals:
             request = self._rehearsals[0]
             try:
-                only_asked = self._needs_rehearsal(request) and await self._rehearse(request)
+                await self._carry_on(request)
             except Refused as refused:
                 self._answer(request, refused)
             except Exception as error:  # A controller from another package may raise anything.
                 self._answer(request, Refused(Code.INVALID, f"it cannot be tried: {error!r}"))
-            else:
-                if only_asked:
-                    if isinstance(request.command, commands.Select):
-                        request.warnings = self._core.warnings(request.command.controller)
-                    self._answer(request, None, event=False)
-                else:
-                    self._ready.append(request)
             self._rehearsals.popleft()
+
+    async def _carry_on(self, request: Request) -> None:
+        """Raises `Refused`."""
+        command, takes_long = request.command, _takes_long(request)
+        while takes_long and any(isinstance(other.command, _IN_ORDER) for other in self._ready):
+            self._decided.clear()  # It builds on them.
+            await self._decided.wait()
+        if isinstance(command, commands.Reload):
+            request.check_time()
+            request.warnings = await self.reload(command)
+            self.decided([request], [(None, self._core.revision)])
+        elif takes_long and await self._rehearse(request):
+            if isinstance(command, commands.Select):
+                request.warnings = self._core.warnings(command.controller)
+            self._answer(request, None, event=False)
+        else:
+            self._ready.append(request)
 
     async def _rehearse(self, request: Request) -> bool:
         """Returns whether that was all that the request asked. Raises `Refused`."""
-        while any(isinstance(waiting.command, _IN_ORDER) for waiting in self._ready):
-            self._decided.clear()  # It builds on them.
-            await self._decided.wait()
         command = request.command
         assert isinstance(command, commands.Rehearsed)
+        if isinstance(command, commands.SetModel):
+            with contextlib.suppress(FileError):  # The preview says why.
+                await asyncio.to_thread(with_model, self._core.rig, command.model)
         request.check_time()
         trial, name = self._core.preview(command)
+        if request.rehearsal or not name:
+            return command.dry_run
         try:
             report: Rehearsal = await self._worker.call(
                 rehearse_data, self._core.rig.data, trial, name, self.readings
@@ -180,6 +196,8 @@ class CommandQueue:
             if not refused and request.name in _HANDING_OVER:
                 selecting = getattr(request.command, "controller", None)
                 request.warnings = self._core.warnings(selecting)
+            if not refused and getattr(request.command, "resume_within", None) is not None:
+                request.warnings = [_NO_RESUME] * (self._core.rig.top.start != "resume")
             request.applied = None if refused else (revision, time.monotonic())
             if refused or beat or revision <= self._saved:
                 self._answer(request, refused, event=bool(refused) or not beat)
@@ -224,7 +242,7 @@ class CommandQueue:
             reply["warnings"] = request.warnings
         if event and request.addresses:
             message, payload = _in_words(request, reply)
-            self._reporter.command(message, reply, payload)
+            self._reporter.command(message, reply, payload, request.by)
         if request.rehearsal:
             reply["rehearsal"] = request.rehearsal
         request.reply = wire.encode(reply)
@@ -237,9 +255,20 @@ class CommandQueue:
             self._rehearsing.cancel()
 
 
+def _has_model(request: Request) -> bool:
+    return isinstance(request.command, commands.SetModel)
+
+
+def _takes_long(request: Request) -> bool:
+    unrehearsed = isinstance(request.command, commands.Rehearsed) and request.rehearsal is None
+    return unrehearsed or _has_model(request) or isinstance(request.command, commands.Reload)
+
+
 def _in_words(request: Request, reply: Reply) -> tuple[str, dict[str, Any]]:
     """The message of a command's event, and as much of its payload as that should carry."""
-    given = request.command.model_dump(exclude_unset=True) if request.command else {}
+    given = (
+        request.command.model_dump(exclude_unset=True, exclude={"by"}) if request.command else {}
+    )
     if len(text := wire.encode(given).decode()) > 2000:
         given, text = {}, ""
     outcome = "accepted" if reply["ok"] else f"refused: {reply['error']['message']}"

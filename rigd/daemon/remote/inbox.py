@@ -6,6 +6,7 @@ import aiomqtt
 
 from rigd.daemon.remote.command_queue import SUPERSEDED, CommandQueue
 from rigd.daemon.remote.publisher import Publisher
+from rigd.daemon.remote.queries import Queries
 from rigd.daemon.remote.requests import ReturnAddress, read_request
 from rigd.daemon.remote.stop_copies import StopCopies
 
@@ -13,8 +14,11 @@ from rigd.daemon.remote.stop_copies import StopCopies
 class Inbox:
     """`instance` is what tells this daemon's `meta` from another's."""
 
-    def __init__(self, publisher: Publisher, queue: CommandQueue, instance: str) -> None:
+    def __init__(
+        self, publisher: Publisher, queue: CommandQueue, queries: Queries, instance: str
+    ) -> None:
         self._publisher, self._queue, self._instance = publisher, queue, instance.encode()
+        self._queries = queries
         self.stop_copies = StopCopies()
         #: Called when a stop waits in the queue.
         self.on_stop: Callable[[], None] = lambda: None
@@ -23,7 +27,10 @@ class Inbox:
 
     def receive(self, message: aiomqtt.Message, on_stop_line: bool = False) -> None:
         topic, payload = message.topic.value.removeprefix(self._publisher.prefix), message.payload
-        if topic not in ("meta", "status"):
+        if topic == "query":
+            if not message.retain:
+                self._queries.receive(payload)
+        elif topic not in ("meta", "status"):
             if not (message.retain and on_stop_line):
                 self._command(topic.removeprefix("cmd").removeprefix("/"), message, on_stop_line)
         elif message.retain:

@@ -1,11 +1,11 @@
 """The payload of `meta`: all that a client needs to show and command a rig it has never seen."""
 
-import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import rigd
 from rigd.control.base import Controller, Section
+from rigd.core.commands import COMMANDS
 from rigd.files.rig import Rig
 from rigd.mqtt.messages import Meta
 from rigspec.declare import Declared
@@ -20,12 +20,16 @@ def _schema(params: Section) -> dict[str, Any]:
     return _SCHEMAS[type(params)]
 
 
-def describe(rig: Rig, controllers: Mapping[str, Controller], simulated: bool) -> Meta:
+def describe(
+    rig: Rig, controllers: Mapping[str, Controller], simulated: bool, instance: str = ""
+) -> Meta:
     """It holds no address and no secret."""
     return {
         "name": rig.name,
         "version": rigd.__version__,
-        "instance": uuid.uuid4().hex,
+        "instance": instance,
+        "commands": list(COMMANDS),
+        "recorded": rig.record.enabled,
         "period": rig.period,
         "telemetry_every": rig.mqtt.telemetry_every if rig.mqtt else 1,
         "simulated": simulated,

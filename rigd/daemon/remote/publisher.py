@@ -22,7 +22,7 @@ _TELEMETRY_BACKLOG, _BACKLOG = 50, 100
 _MOST_WAITING = 500
 _ASK_AGAIN = 5.0
 #: A reply into one of these could be taken for a command, or a state.
-_OWN_TOPIC = re.compile(rf"rigd/[^/]*/(cmd(/.*)?|{'|'.join(TOPICS)})", re.DOTALL)
+_OWN_TOPIC = re.compile(rf"rigd/[^/]*/(cmd(/.*)?|query|{'|'.join(TOPICS)})", re.DOTALL)
 
 
 class Publisher:
@@ -50,7 +50,7 @@ class Publisher:
             changed()
 
         will = aiomqtt.Will(f"{self.prefix}status", b"offline", qos=1, retain=True)
-        own = [f"{self.prefix}meta", f"{self.prefix}status"]
+        own = [self.prefix + topic for topic in ("meta", "status", "query")]
         self.line = Line(broker, own, 1, receive, on_change, will, [f"{self.prefix}cmd/#"])
 
     def correct_status(self, heard: bytes) -> None:
@@ -118,6 +118,12 @@ class Publisher:
                 self._proven = True
             else:
                 self.dropped += 1
+
+    def answer(self, asker: str, payload: bytes) -> None:
+        """To a query. It may be large, so it goes only while little else waits."""
+        session = self.line and self.line.session
+        if session and session.backlog < _TELEMETRY_BACKLOG:
+            session.send(f"{self.prefix}reply/{asker}", payload, 0)
 
     def flush(self) -> None:
         session = self.line.session if self.line and self.listening else None

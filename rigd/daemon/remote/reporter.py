@@ -9,6 +9,7 @@ import structlog
 
 from rigd.core.core import Core
 from rigd.core.modes import Mode
+from rigd.core.saved import Saved
 from rigd.daemon.realtime.health import Health
 from rigd.daemon.remote.publisher import Publisher
 from rigd.files import columns
@@ -47,7 +48,9 @@ class Reporter:
             {"type": kind, "t": self._t, "time": time.time(), "message": message, **details}
         )
 
-    def command(self, message: str, verdict: Verdict, payload: dict[str, Any]) -> None:
+    def command(
+        self, message: str, verdict: Verdict, payload: dict[str, Any], by: str | None
+    ) -> None:
         event: Event = {
             "type": "command",
             "t": self._t,
@@ -55,12 +58,14 @@ class Reporter:
             "message": message,
             "payload": payload,
         }
-        event = cast(Event, {**event, **verdict})
+        event = cast(Event, {**event, **verdict, **({"by": by} if by else {})})
         self._publish(event, "info" if verdict["ok"] else "warning")
 
     def _publish(self, event: Event, level: str | None = None) -> None:
         keys = {
-            key: value for key in ("type", "cause", "id") if (value := event.get(key)) is not None
+            key: value
+            for key in ("type", "cause", "id", "by")
+            if (value := event.get(key)) is not None
         }
         getattr(self.log, level or _LEVELS.get(event["type"], "info"))(event["message"], **keys)
         self._publisher.post("event", wire.encode(event))
@@ -71,8 +76,10 @@ class Reporter:
         sample, health = taken.sample, self.health
         self._t = sample.t
         health.add(taken.tick, bool(sample.bad or taken.failures), late_ms, compute_ms, io_ms)
-        if self._recording:
-            self._recording.add(taken)
+        if recording := self._recording:
+            if recording.wants_state():
+                taken = taken._replace(state=self._core.saved() | Saved(history=[]))
+            recording.add(taken)
         if taken.seq % self._every or not self._publisher.listening:
             return
         values: Mapping[str, float | None] = sample.values
@@ -103,6 +110,8 @@ class Reporter:
             message["contacts"] = sample.contacts
         if (progress := self._core.progress) is not None:
             message["progress"] = round(progress, 4)
+        if place := self._core.place:
+            message["profile"] = place
         if prediction := self._core.prediction:
             paths = (prediction.paths | {"t": prediction.times}).items()
             message["prediction"] = {n: [float(f"{y:.6g}") for y in path] for n, path in paths}
@@ -115,8 +124,10 @@ class Reporter:
             self._shown = core.revision, core.alarms, now
             self._publisher.retain("state", wire.encode(core.state()))
         if core.has_events:
+            tripped = {("trip", trip["cause"]): trip["time"] for trip in core.trips}
             for event in core.take_events():
-                self._publish({**event, "time": time.time()})
+                stamp = tripped.get((event["type"], event.get("cause", "")))
+                self._publish({**event, "time": stamp or time.time()})
 
     def health_if_due(self, now: float) -> None:
         if now >= self._health_due and self.health.samples:

@@ -34,6 +34,7 @@ class Request:
     refused: Refused | None = None
     id: str | float | None = None
     expires: float | None = None
+    by: str | None = None
     #: One for each copy that awaits its reply.
     addresses: list[ReturnAddress | None] = field(default_factory=list)
     rehearsal: Rehearsal | None = None
@@ -57,17 +58,21 @@ def read_request(path: str, payload: bytes, retained: bool) -> Request:
         if name not in COMMANDS or (channel and SHORTHAND.get(name) != "values"):
             raise Refused(Code.UNKNOWN_COMMAND, unknown("command", path, COMMANDS))
         request.check_time()
-        request.command = make_command(name, body)
+        request.command = make_command(name, body | _by(request))
     except Refused as refused:
         request.refused = refused
         if refused.code in (Code.MALFORMED, Code.NOT_FINITE, Code.TOO_LARGE):
             request.id = _salvaged_id(payload)
     if path == Stop.name:  # Nothing in its payload can keep a stop from stopping.
-        request.command, request.refused, request.expires = Stop(), None, None
+        request.command, request.refused, request.expires = Stop(**_by(request)), None, None
     if retained:
         message = "it was published with retain, so it may be old; publish commands without"
         request.command, request.refused = None, Refused(Code.RETAINED, message)
     return request
+
+
+def _by(request: Request) -> dict[str, Any]:
+    return {"by": request.by} if request.by else {}
 
 
 def _salvaged_id(payload: bytes) -> str | float | None:
@@ -112,7 +117,10 @@ def _take_envelope(request: Request, body: dict[str, Any]) -> None:
     id, expires = body.pop("id", None), body.pop("expires", None)
     if id is not None and (type(id) not in (str, int, float) or len(str(id)) > 200):
         raise Refused(Code.INVALID, "id: it should be a number, or text of up to 200 characters")
-    request.id = id
+    request.id, by = id, body.pop("by", None)
+    if by is not None and not (isinstance(by, str) and len(by) <= 200):
+        raise Refused(Code.INVALID, "by: it should be text of up to 200 characters", {"key": "by"})
+    request.by = "".join(c if c.isprintable() else " " for c in by or "").strip() or None
     if expires is not None and type(expires) not in (int, float):
         raise Refused(
             Code.INVALID, f"expires: {shown(expires)} is no Unix time", {"key": "expires"}

@@ -7,6 +7,8 @@ import { Painter } from "./marks.js";
 /** Lines differ by their dashes too, not by colour alone. */
 const STYLES = {
   sensor: { colour: "line", width: 1.8 },
+  data: { colour: "edge", width: 5 },
+  fit: { colour: "ink", width: 1.3 },
   output: { colour: "output", width: 1.6, stepped: true },
   setpoint: { colour: "ink", width: 1.2, dash: [6, 4], stepped: true },
   term0: { colour: "line", width: 1.5 },

@@ -139,7 +139,7 @@ function bounds(property, root) {
 export class Field {
   /** `labels` name the parts of a list of numbers; `action` stands beside the input. */
   constructor(key, property, { root = {}, labels = [], label = key, action = null } = {}) {
-    this.key = key;
+    Object.assign(this, { key, when: property.when, unless: property.unless });
     this.control = controlFor(property, root, labels);
     const { inputs, wide, labels: parts } = this.control;
     const [id, its, range] = [newId(), unit(property.unit), bounds(property, root)];
@@ -179,6 +179,15 @@ export class Field {
   write(value) {
     this.control.write(value);
     this.written = this.typed;
+  }
+
+  /** By its schema's `when` and `unless`. `valueOf(key)` gives another field's value. */
+  applies(valueOf) {
+    const holds = (conditions) =>
+      Object.entries(conditions).every(([key, values]) => [values].flat().includes(valueOf(key)));
+    return (
+      (!isTable(this.when) || holds(this.when)) && !(isTable(this.unless) && holds(this.unless))
+    );
   }
 
   get typed() {

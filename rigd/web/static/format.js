@@ -6,6 +6,7 @@ const UNITS = new Map([
 ]);
 const POWERS = { 2: "²", 3: "³" };
 const two = (count) => String(count).padStart(2, "0");
+const day = (date) => date.toLocaleDateString("en-GB", { day: "numeric", month: "short" });
 
 export function unit(name) {
   const text = typeof name === "string" ? name : "";
@@ -57,6 +58,7 @@ export function duration(seconds) {
 export function timeOfDay(unix, resolution = 1) {
   const date = new Date(Math.round(unix * 1000));
   const minutes = `${two(date.getHours())}:${two(date.getMinutes())}`;
+  if (resolution >= 3600 && (minutes === "00:00" || resolution >= 86400)) return day(date);
   if (resolution >= 60) return minutes;
   const fraction = resolution < 1 ? (date.getMilliseconds() / 1000).toFixed(3).slice(1) : "";
   return `${minutes}:${two(date.getSeconds())}${fraction.replace(/0{1,2}$/, "")}`;
@@ -66,7 +68,7 @@ export function timeOfDay(unix, resolution = 1) {
 export function moment(unix) {
   const date = new Date(unix * 1000);
   if (date.toDateString() === new Date().toDateString()) return timeOfDay(unix);
-  return `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${timeOfDay(unix)}`;
+  return `${day(date)} ${timeOfDay(unix)}`;
 }
 
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);

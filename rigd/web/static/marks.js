@@ -4,6 +4,10 @@ const SIGNS = { trip: "■", alarm: "▲", other: "▾" };
 
 export const eventKind = ({ type }) => (type === "trip" || type === "alarm" ? type : "other");
 
+export function eventText({ type, message, by }) {
+  return message.replaceAll("->", "→") + (by && type === "command" ? ` (by ${by})` : "");
+}
+
 export class Painter {
   /** `colour(name)` looks up a colour of the theme. */
   constructor(plot, colour) {

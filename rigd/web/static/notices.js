@@ -3,6 +3,7 @@
 import { h, render, setText } from "./dom.js";
 import { Note } from "./form.js";
 import { capital, duration, moment, short, withUnit } from "./format.js";
+import { PlanCharts } from "./plan.js";
 import { describeChange } from "./records.js";
 import { banner } from "./status.js";
 
@@ -12,6 +13,12 @@ const AFTERWARDS = {
   off: "the rig turns off",
 };
 
+const WAITS = {
+  hold_back: "The ramp waits for the plant to catch up.",
+  within: "The soak waits for the reading to come close.",
+  until: "The soak waits for its condition.",
+};
+
 export class Notices {
   constructor(rig) {
     this.rig = rig;
@@ -19,6 +26,7 @@ export class Notices {
     this.countdown = h("b", { role: "timer", "aria-live": "off" });
     this.progress = h("progress", { max: 1, value: 0, "aria-label": "Progress" });
     this.share = h("span", { "aria-live": "off" });
+    this.plan = new PlanCharts(rig);
     this.node = h("fieldset.notices", { "aria-live": "polite" }, Object.values(this.slots));
   }
 
@@ -53,11 +61,30 @@ export class Notices {
     return this.offering("info", "A change is on trial", lines, commands);
   }
 
-  program({ kind, duration: planned, then }) {
-    const title =
-      kind === "profile" ? "A profile is running" : `${capital(kind)} experiment running`;
-    const plan = ` of ${duration(planned)}. Afterwards, ${AFTERWARDS[then] ?? then}.`;
-    return this.offering("info", title, [[this.progress, this.share, plan]], { Abort: "abort" });
+  program({ kind, paused, then }) {
+    const lines = [[this.progress, this.share, ` Afterwards, ${AFTERWARDS[then] ?? then}.`]];
+    if (kind !== "profile") {
+      return this.offering("info", `${capital(kind)} experiment running`, lines, {
+        Abort: "abort",
+      });
+    }
+    const clock = paused ? { Continue: "continue" } : { Pause: "pause" };
+    const commands = { ...(this.rig.meta.commands.includes("pause") && clock), Abort: "abort" };
+    const node = this.offering(
+      "info",
+      `A profile is ${paused ? "paused" : "running"}`,
+      lines,
+      commands,
+    );
+    node.querySelector(".text").append(this.plan.node);
+    return node;
+  }
+
+  standing({ duration: planned, segments, repeat }, place) {
+    const done = `${Math.floor(100 * this.progress.value)} % of ${duration(planned)}`;
+    if (!place) return `${done}.`;
+    const which = `Segment ${place.segment + 1} of ${segments.length * repeat}`;
+    return `${done}; ${duration(place.left)} left. ${which}. ${WAITS[place.waiting] ?? ""}`;
   }
 
   show() {
@@ -77,7 +104,7 @@ export class Notices {
         )
       );
     });
-    // Neither outlasts its daemon, and neither can be followed without it.
+    // Neither can be followed without its daemon.
     render(slots.trial, live && trial, () => live && trial && this.trial(trial));
     render(slots.program, live && program, () => live && program && this.program(program));
     if (trial) {
@@ -85,6 +112,7 @@ export class Notices {
       setText(this.countdown, `It reverts ${left}, unless you keep it.`);
     }
     this.progress.value = rig.sample?.progress ?? 0;
-    setText(this.share, `${Math.floor(100 * this.progress.value)} %`);
+    if (program) setText(this.share, this.standing(program, rig.sample?.profile));
+    this.plan.show();
   }
 }

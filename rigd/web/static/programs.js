@@ -54,6 +54,14 @@ class Profile extends Starter {
         ),
         { label: "Afterwards" },
       ),
+      new Field("begin", options(["setpoint", "reading"], "Where the first ramp starts."), {
+        label: "Begin at",
+      }),
+      new Field(
+        "resume_within",
+        seconds('Optional: it goes on after an outage up to this long, with start = "resume".'),
+        { label: "Resume within" },
+      ),
     ];
     this.adder = button(
       "Add a segment",
@@ -84,6 +92,17 @@ class Profile extends Starter {
       new Field("ramp", seconds("", 0), { label: "Ramp" }),
       new Field("soak", seconds("", 0), { label: "Soak" }),
       new Field("within", within, { label: "Within" }),
+      new Field(
+        "hold_back",
+        { ...within, description: "Optional: the ramp waits while the plant is further behind." },
+        { label: "Hold back" },
+      ),
+      new Field(
+        "until",
+        { type: "string", description: "Optional: a formula that ends the soak." },
+        { label: "Until" },
+      ),
+      ...this.outputsField(),
     ].map((field) => Object.assign(field, { name: field.key }));
     const segment = { targets, times, legend: h("legend") };
     const remove = () => {
@@ -102,6 +121,17 @@ class Profile extends Starter {
     this.list.append(segment.node);
     this.renumber();
     return segment;
+  }
+
+  /** Only a rig with an actuator that some controller leaves alone has it. */
+  outputsField() {
+    const { actuators, controllers } = this.rig.meta;
+    const isFree = (name) => Object.values(controllers).some(({ drive }) => !drive.includes(name));
+    const description = "Optional: for actuators that the controller does not drive.";
+    const property = { type: "object", additionalProperties: { type: "number" }, description };
+    return Object.keys(actuators).some(isFree)
+      ? [new Field("outputs", property, { label: "Outputs" })]
+      : [];
   }
 
   /** Each field's key is its place in the command, by which a refusal names it. */
@@ -128,7 +158,9 @@ class Profile extends Starter {
       to: pick(targets),
       ...pick(times),
     }));
-    return { segments, ...pick(this.own) };
+    // A daemon of the first release knows no `begin`.
+    const { begin, ...own } = pick(this.own);
+    return { segments, ...own, ...(begin === "reading" && { begin }) };
   }
 }
 

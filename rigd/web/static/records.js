@@ -3,12 +3,12 @@
 import { card, h, render, setText, table } from "./dom.js";
 import { Note } from "./form.js";
 import { moment, plain, short, withUnit } from "./format.js";
-import { eventKind } from "./marks.js";
+import { eventKind, eventText } from "./marks.js";
 import { tag } from "./status.js";
 
 const STATUS = { trial: "on trial", undone: "undone", reverted: "reverted" };
 
-export function describeChange({ before, after }, meta) {
+export function describeChange({ before, after, command }, meta) {
   const setpoints = Object.entries(after.setpoints).map(
     ([name, value]) =>
       `${name} ${plain(before.setpoints[name])} → ${withUnit(plain(value), meta.setpoints[name]?.unit)}`,
@@ -23,7 +23,9 @@ export function describeChange({ before, after }, meta) {
   const selection = after.controller
     ? [`controller ${before.controller ?? "none"} → ${after.controller}`]
     : [];
-  return [...setpoints, ...tunings, ...selection].join("; ");
+  const model =
+    command === "model" ? [after.model ? `a new ${after.model.type} model` : "no model"] : [];
+  return [...model, ...setpoints, ...tunings, ...selection].join("; ");
 }
 
 function entry(unix, ...text) {
@@ -61,6 +63,7 @@ export class Changes {
         entry(
           change.time,
           describeChange(change, meta),
+          change.by && ` (by ${change.by})`,
           " ",
           STATUS[change.status] && tag("off", STATUS[change.status]),
         ),
@@ -80,14 +83,14 @@ export class Events {
 
   show() {
     const { events, connection } = this.rig;
-    render(this.list, [events.length, events.at(-1), connection.offset], () => {
-      if (!events.length) return h("li.hint", "None since the dashboard started.");
+    render(this.list, [events.length, events[0], events.at(-1), connection.offset], () => {
+      if (!events.length) return h("li.hint", "None so far.");
       return [...events].reverse().map((event) => {
         const label = { trip: "Trip", alarm: "Alarm" }[eventKind(event)];
         const mark = label
           ? tag(eventKind(event), label)
           : event.ok === false && tag("off", "Refused");
-        return entry(event.at + connection.offset, mark, " ", event.message.replaceAll("->", "→"));
+        return entry(event.at + connection.offset, mark, " ", eventText(event));
       });
     });
   }

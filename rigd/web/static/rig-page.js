@@ -1,5 +1,6 @@
 // One rig's page: its parts, and where they stand.
 
+import { Autotune } from "./autotune.js";
 import { h, render, setText } from "./dom.js";
 import { Notices } from "./notices.js";
 import { Operate } from "./operate.js";
@@ -66,7 +67,7 @@ export class RigPage {
     [this.trends] = this.parts;
     this.controls = [
       h("fieldset.operate", add(Operate)),
-      h("fieldset.stack", [Tuning, Programs, Changes].map(add)),
+      h("fieldset.stack", [Tuning, Autotune, Programs, Changes].map(add)),
     ];
     return [
       add(Notices),

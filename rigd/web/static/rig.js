@@ -2,7 +2,7 @@
 
 import { failure } from "./link.js";
 
-const MOST_EVENTS = 500;
+const MOST_EVENTS = 1500;
 const STATE_PATIENCE = 2000;
 
 export class Rig {
@@ -16,10 +16,32 @@ export class Rig {
     if (!this.known) return;
     const { events = [], fresh, trend, link, ...rest } = news;
     Object.assign(this, rest, { reported: link });
-    if (fresh || events.length) {
-      this.events = [...(fresh ? [] : this.events), ...events].slice(-MOST_EVENTS);
-    }
+    if (fresh) this.events = [];
+    this.recall(events);
+    if (link !== "live" || fresh) this.recalled = false;
+    if (link === "live" && !this.recalled) this.recallRecord();
     if (news.state) this.onState.forEach((call) => call());
+  }
+
+  /** Add events, live or recorded. Of too many, the oldest go. */
+  recall(events) {
+    if (!events.length) return;
+    const key = ({ at, time, type, message }) => `${time ?? at} ${type} ${message.slice(0, 40)}`;
+    const all = new Map([...events, ...this.events].map((event) => [key(event), event]));
+    const inOrder = (a, b) => (a.time ?? a.at) - (b.time ?? b.at);
+    this.events = [...all.values()].sort(inOrder).slice(-MOST_EVENTS);
+  }
+
+  /** What happened before the dashboard started, or while it could not hear the rig. */
+  async recallRecord() {
+    this.recalled = true;
+    if (!this.meta.recorded) return;
+    const response = await fetch(this.address("events")).catch(() => null);
+    if (response?.ok) this.recall(await response.json().catch(() => []));
+  }
+
+  address(path, keys = {}) {
+    return `private/${path}?${new URLSearchParams({ rig: this.name, ...keys })}`;
   }
 
   get link() {

@@ -3,16 +3,18 @@
 import { Chart } from "./chart.js";
 import { button, h, render, setText } from "./dom.js";
 import { duration, moment, timeOfDay } from "./format.js";
+import { eventText } from "./marks.js";
+import { plannedPath } from "./plan.js";
 import { channelPlots, innerPlots } from "./plots.js";
 import { Samples } from "./samples.js";
 import { View } from "./view.js";
 
-const SPANS = { "1 min": 60, "5 min": 300, "1 h": 3600, "12 h": 43200 };
+const SPANS = { "1 min": 60, "5 min": 300, "1 h": 3600, "12 h": 43200, Week: 604800 };
 /** Beyond this many rows, the server thins them again. */
 const MOST_ROWS = 5000;
 const SETTLE = 120;
 const RETRY = 2000;
-/** The share of the view that lies ahead of now, while a controller predicts. */
+/** The share of the view that lies ahead of now, while there is a prediction or a profile. */
 const LEAD = 0.25;
 
 export class Trends {
@@ -21,8 +23,12 @@ export class Trends {
     Object.assign(this, { rig, link: connection, gap: meta.period * meta.telemetry_every });
     const span = Number(new URLSearchParams(location.search).get("span"));
     const usual = Object.values(SPANS).find((each) => each >= 200 * this.gap) ?? SPANS["12 h"];
-    this.view = new View(connection, span >= 1 && span <= 1e6 ? span : usual, () => this.moved());
+    this.view = new View(connection, span >= 1 && span <= SPANS.Week ? span : usual, () =>
+      this.moved(),
+    );
     this.samples = new Samples(this.gap);
+    /** What came with the last fetch: `events`, the record's `oldest` time, or a `problem`. */
+    this.fetched = { events: [] };
     /** The live rows that have come while a fetch is under way. */
     this.meanwhile = null;
     /** The end of the view at the last drawing. */
@@ -93,8 +99,10 @@ export class Trends {
       ...plot,
       group: "trends",
       alsoInView: () => {
-        const [times, values] = this.predicted(plot.channel) ?? [[], []];
-        return values.filter((_, place) => times[place] <= view.range()[1]);
+        const paths = [this.predicted(plot.channel), this.planned(plot.channel)].filter(Boolean);
+        return paths.flatMap(([times, values]) =>
+          values.filter((_, n) => times[n] <= view.range()[1]),
+        );
       },
       tick: (at, step) => timeOfDay(at + link.offset, step * 1.001),
       splits: (from, to, width) => view.splits(from, to, width),
@@ -109,6 +117,8 @@ export class Trends {
         const ahead = this.predicted(plot.channel);
         const colour = plot.series[0].style === "output" ? "output" : "line";
         if (ahead) painter.prediction(...ahead, colour);
+        const plan = this.planned(plot.channel);
+        if (plan) painter.prediction(...plan, "ink");
         painter.events(this.eventsBetween(...view.range()));
       },
     });
@@ -124,12 +134,19 @@ export class Trends {
     return Array.isArray(path) && now != null ? [prediction.t.map((t) => now + t), path] : null;
   }
 
-  eventsBetween(from, to) {
-    return this.rig.events.filter(({ at }) => at >= from && at <= to);
+  /** The same of the running profile. */
+  planned(channel) {
+    const [now, { view }] = [this.samples.at.at(-1), this];
+    const path =
+      view.live && view.lead && now && plannedPath(this.rig, channel, view.range()[1] - now);
+    return path ? [path[0].map((t) => now + t), path[1]] : null;
   }
 
-  address(path, range) {
-    return `private/${path}?${new URLSearchParams({ rig: this.rig.name, ...range })}`;
+  /** A week can have more than the rig's list keeps, so those of the view are fetched with it. */
+  eventsBetween(from, to) {
+    const first = this.rig.events[0]?.at ?? Infinity;
+    const older = this.fetched.events.filter(({ at }) => at < first - 0.5);
+    return [...older, ...this.rig.events].filter(({ at }) => at >= from && at <= to);
   }
 
   take(news) {
@@ -139,7 +156,9 @@ export class Trends {
       this.samples.forget(this.link.now() - this.view.span);
     }
     const crowded = this.samples.at.length > MOST_ROWS && !this.meanwhile;
-    if (news.fresh || news.meta || crowded) this.fetch();
+    const back = news.link === "live" && this.heard !== "live";
+    this.heard = news.link;
+    if (news.fresh || news.meta || crowded || back) this.fetch();
   }
 
   moved() {
@@ -158,24 +177,35 @@ export class Trends {
     const request = (this.request = new AbortController());
     const [from, to] = this.view.range();
     const margin = 2 * this.gap;
-    const range = { from: (this.view.live ? this.link.now() - this.view.span : from) - margin, ...(!this.view.live && { to: to + margin }) };
+    const range = {
+      from: (this.view.live ? this.link.now() - this.view.span : from) - margin,
+      ...(!this.view.live && { to: to + margin }),
+    };
     this.meanwhile = [];
     this.node.setAttribute("aria-busy", true);
-    const trend = await fetch(this.address("trend", range), { signal: request.signal })
-      .then((response) => (response.ok ? response.json() : null))
-      .catch(() => null);
-    if (request.signal.aborted) return;
-    if (!trend) {
-      this.meanwhile = null;
-      clearTimeout(this.timer);
-      this.timer = setTimeout(() => this.fetch(), RETRY);
-      return;
+    // What the server has in memory shows at once. The record may take a moment.
+    for (const keys of this.samples.at.length > 1 ? [{}] : [{ recent: 1 }, {}]) {
+      const trend = await fetch(this.rig.address("trend", { ...range, ...keys }), {
+        signal: request.signal,
+      })
+        .then((response) => (response.ok ? response.json() : null))
+        .catch(() => null);
+      if (request.signal.aborted) return;
+      if (!trend) {
+        this.meanwhile = null;
+        clearTimeout(this.timer);
+        this.timer = setTimeout(() => this.fetch(), RETRY);
+        return;
+      }
+      const { events = [], oldest, problem } = trend;
+      this.fetched = { events, oldest, problem };
+      this.rig.recall(events);
+      this.samples = new Samples(this.gap);
+      for (const each of [trend, ...this.meanwhile]) this.samples.add(each);
+      this.draw();
     }
-    this.samples = new Samples(this.gap);
-    for (const each of [trend, ...this.meanwhile]) this.samples.add(each);
     this.meanwhile = null;
     this.node.setAttribute("aria-busy", false);
-    this.draw();
   }
 
   /** The line above the charts: what is under the cursor, or else what is in view. */
@@ -184,27 +214,30 @@ export class Trends {
     const time = (at) => moment(at + link.offset);
     if (cursor != null) {
       const reach = Math.max(view.span / 150, this.gap);
-      const events = this.eventsBetween(cursor - reach, cursor + reach).map(
-        ({ message }) => message,
-      );
+      const events = this.eventsBetween(cursor - reach, cursor + reach).map(eventText);
       return setText(
         this.readout,
         [view.live ? [] : "Paused", time(cursor), events.slice(-3)].flat().join(" · "),
       );
     }
     const [from, to] = view.range();
-    const ahead = view.lead ? ", and dotted, the prediction" : "";
+    const { prediction, profile } = this.rig.sample ?? {};
+    const dotted = [profile && "the plan", prediction?.t && "the prediction"].filter(Boolean);
+    const ahead = view.lead ? `, and dotted, ${dotted.join(" and ")}` : "";
     const shown = view.live
       ? `The last ${duration(view.span * (1 - view.lead))}${ahead}`
       : `Paused: ${time(from)} to ${time(to)}`;
-    const { oldest } = this.rig;
-    const start = oldest != null && oldest > from ? `; history starts at ${time(oldest)}` : "";
+    const { oldest = this.rig.oldest, problem } = this.fetched;
+    const why = problem ? ` (${problem})` : "";
+    const start =
+      oldest != null && oldest > from ? `; history starts at ${time(oldest)}${why}` : "";
     setText(this.readout, `${shown}${start}. Drag to pan, Shift-drag to zoom.`);
   }
 
   draw() {
     const { view, samples } = this;
-    view.lead = this.rig.link === "live" && this.rig.sample?.prediction?.t ? LEAD : 0;
+    const { prediction, profile } = this.rig.sample ?? {};
+    view.lead = this.rig.link === "live" && (prediction?.t || profile) ? LEAD : 0;
     const [from, to] = view.range();
     this.drawn = view.end ?? this.link.now();
     const plots = this.details.open ? innerPlots([...samples.columns.keys()]) : [];
@@ -217,7 +250,7 @@ export class Trends {
     for (const [span, node] of this.spans) node.setAttribute("aria-pressed", span === view.span);
     this.follower.setAttribute("aria-pressed", view.live);
     this.node.classList.toggle("paused", !view.live);
-    this.download.href = this.address("csv", { from, to });
+    this.download.href = this.rig.address("csv", { from, to });
     this.explain();
   }
 

@@ -59,14 +59,30 @@ export class Tuning {
         ]
       : h("p.hint", "It has nothing to tune. Choose one of its parts above.");
     const form = this.form.element(".tuning", () => this.tune(), parts);
-    form.addEventListener("input", () => this.closeReview());
+    form.addEventListener("input", () => {
+      this.closeReview();
+      this.hideIdle();
+    });
     this.body.replaceChildren(form, this.reviews);
     this.show();
   }
 
+  /** A field that has no effect beside the others is hidden, unless it holds an edit. */
+  hideIdle() {
+    const { fields, present } = this.form;
+    const valueOf = (key) => {
+      try {
+        return fields.find((field) => field.key === key)?.read() ?? null;
+      } catch {
+        return present?.[key] ?? null;
+      }
+    };
+    for (const field of fields) field.node.hidden = !field.edited && !field.applies(valueOf);
+  }
+
   /** What a review is about: if it changes, the review is void. */
   get subject() {
-    return JSON.stringify([this.rig.state.controller, this.rig.state.params]);
+    return JSON.stringify([this.rig.state.controller, this.rig.state.params, this.rig.state.model]);
   }
 
   tune() {
@@ -126,6 +142,7 @@ export class Tuning {
     const { controller, params } = this.rig.state;
     const values = params[this.name] ?? {};
     this.form.follow(values);
+    this.hideIdle();
     this.names.forEach((name, place) => {
       setText(this.picker.options[place], name === controller ? `${name} (selected)` : name);
     });

@@ -78,7 +78,12 @@ export class View {
     let drag = null;
     over.addEventListener("pointerdown", (event) => {
       if (event.button || !event.isPrimary) return;
-      drag = { start: shareOf(event), to: this.end ?? this.link.now(), picks: event.shiftKey, moved: false };
+      drag = {
+        start: shareOf(event),
+        to: this.end ?? this.link.now(),
+        picks: event.shiftKey,
+        moved: false,
+      };
       over.setPointerCapture(event.pointerId);
     });
     over.addEventListener("pointermove", (event) => {

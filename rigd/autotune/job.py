@@ -1,0 +1,106 @@
+"""An autotune as the dashboard's child: its order comes on stdin, and lines of JSON go out."""
+
+import contextlib
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rigd.autotune.procedure import Found, check_method, find_loop, run_autotune
+from rigd.client.blocking import Client
+from rigd.client.mirror import Message
+from rigd.errors import RigdError
+from rigd.identify.merging import merged_paths
+from rigd.mqtt import wire
+from rigmqtt.broker import Broker
+
+_MOST_POINTS = 1500
+
+
+class _Labelled(Client):
+    by = ""
+
+    def send(self, rig: str, command: str, /, **payload: Any) -> Message:
+        return super().send(rig, command, **payload, by=self.by)
+
+
+def _tell(**news: object) -> None:
+    with contextlib.suppress(OSError):
+        os.write(1, wire.encode(news) + b"\n")
+
+
+def _shown(found: Found, state: Message) -> dict[str, Any]:
+    loop, test, fit, model, proposal = found
+    rows = np.unique(np.linspace(0, len(test["t"]) - 1, _MOST_POINTS).round().astype(int))
+    present, params = state.get("model") or {}, dict[str, Any](proposal.params)
+    if "schedule" in state["params"][loop.controller]:
+        params["schedule"] = None
+    # A model of another kind knows more than one test, and an outer loop's is no plant's.
+    usable = present.get("type") in (None, "linear") and loop.input == loop.actuator
+    joined = (
+        merged_paths(model, present, [(loop.input, loop.sensor)])[0]
+        if present and usable
+        else model
+    )
+    return {
+        "controller": loop.controller,
+        "sensor": loop.sensor,
+        "actuator": loop.actuator,
+        "path": model["paths"][0],
+        "model": joined if usable else None,
+        "rmse": fit.rmse,
+        "warnings": fit.warnings,
+        "test": {
+            "t": test["t"][rows] - test["t"][0],
+            "measured": test[loop.sensor][rows],
+            "fitted": fit.fitted[rows],
+            "input": test[loop.actuator][rows],
+        },
+        **proposal._asdict(),
+        "params": params,
+    }
+
+
+def _work(broker: Broker, rig: str, by: str, order: dict[str, Any]) -> None:
+    doing = ""
+
+    def say(text: str) -> None:
+        nonlocal doing
+        _tell(doing=(doing := text), progress=0.0)
+
+    @contextlib.contextmanager
+    def progress(_: str) -> Iterator[Callable[[float], None]]:
+        yield lambda share: _tell(doing=doing, progress=share)
+
+    check_method(order["method"])
+    with _Labelled(broker) as client:
+        client.by, loop = by, find_loop(client, rig, order["controller"])
+        band = {loop.sensor: list(order["band"])} if order["band"] else {}
+        keys = {"amplitude": order["amplitude"], "duration": order["time_limit"], "band": band}
+        found = run_autotune(client, loop, order["method"], keys, say, progress)
+        _tell(result=_shown(found, client.state(rig)))
+
+
+def _interrupt_at_end_of_input() -> None:
+    while os.read(0, 4096):
+        pass
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+if __name__ == "__main__":
+    os.nice(5)
+    job = pickle.load(sys.stdin.buffer)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        threading.Thread(target=_interrupt_at_end_of_input, daemon=True).start()
+        _work(*job)
+    except RigdError as error:
+        _tell(why=getattr(error, "message", str(error)))
+    except KeyboardInterrupt:
+        pass

@@ -1,0 +1,191 @@
+"""One rig in the daemon: how it is put together, at the start and again at a reload.
+
+A reload first does all that can be refused, while the old rig samples on. Only then does it let the
+old devices go. The rig is off or tripped throughout, and commands wait for the new one.
+"""
+
+import asyncio
+import contextlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import tomlkit
+
+from rigd.core.commands import Reload
+from rigd.core.core import Core
+from rigd.daemon.housekeeping import Housekeeping, Parts, Services
+from rigd.daemon.realtime.clock import staggered
+from rigd.daemon.realtime.devices import Devices
+from rigd.daemon.realtime.loop import RigLoop
+from rigd.daemon.realtime.shared import Shared
+from rigd.daemon.remote.requests import read_request
+from rigd.errors import Code, FileError, Refused
+from rigd.files.load import load_rig
+from rigd.files.rig import Rig
+from rigd.storage.locks import HardwareLocks, InUse
+from rigd.storage.places import RECORD_FILE, STATE_FILE
+from rigd.storage.recorder import Recording
+from rigd.storage.state import Restored, StateFile
+from rigd.text import write_atomically
+
+#: The other keys of `[mqtt]` make the connection, which outlasts a reload.
+_RELOADED_OF_MQTT = ("telemetry_every", "command_rate")
+_CONFIRMED_WITHIN = 2.0
+
+
+class HostedRig:
+    def __init__(
+        self,
+        rig: Rig,
+        devices: Devices,
+        folder: Path,
+        locks: HardwareLocks | None,
+        shared: Shared,
+        services: Services,
+        idle: Callable[[], None],
+    ) -> None:
+        """Without `locks` it runs on the simulated plant. Raises `FileError`."""
+        self._folder, self._locks, self._shared = folder, locks, shared
+        self._services, self._idle = services, idle
+        self._swapping = False
+        restored = (state := StateFile(folder / STATE_FILE, rig)).restore()
+        self._parts = self._assemble(Core(rig, restored.saved), devices, state, restored)
+        self.housekeeping = Housekeeping(self._parts, services, folder / RECORD_FILE)
+        self.housekeeping.queue.reload = self._reload
+        self._introduce(restored)
+
+    @property
+    def rig(self) -> Rig:
+        return self._parts.core.rig
+
+    @property
+    def alive(self) -> bool:
+        return self._swapping or self.loop.alive
+
+    def _assemble(self, core: Core, devices: Devices, state: StateFile, start: Restored) -> Parts:
+        recording = None
+        if core.rig.record.enabled:
+            recording = Recording(self._folder / RECORD_FILE, core.rig, start.saved)
+            self._services.recorder.add(recording)
+        return Parts(core, devices, state, recording)
+
+    def _introduce(self, restored: Restored) -> None:
+        (core, devices, *_), (saved, notes) = self._parts, restored
+        reporter, log = self.housekeeping.reporter, self.housekeeping.reporter.log
+        for warning in self._warnings(core.rig):
+            log.warning(warning)
+        for note in notes:
+            if note is notes[-1] and (kind := saved.get("interrupted")):
+                reporter.report("restart", note, status="aborted", kind=kind, cause="restart")
+            else:
+                reporter.report("restart", note)
+        for trip in core.trips:
+            log.error(f"starts tripped: {trip['message']}", cause=trip["cause"])
+        mode, about = "tripped" if core.trips else saved["mode"], {"state": str(self._folder)}
+        log.info(
+            "starting", mode=mode, period=core.rig.period, simulated=devices.simulated, **about
+        )
+        self.loop = RigLoop(core, devices, self.housekeeping, self._services.worker, self._idle)
+
+    def _warnings(self, rig: Rig) -> list[str]:
+        return [f"{rig.source}: {warning}" for warning in rig.warnings] if self._locks else []
+
+    async def reload_if_edited(self) -> None:
+        with contextlib.suppress(FileError):  # The reload says what is wrong.
+            if (await asyncio.to_thread(load_rig, self.rig.source)).data == self.rig.data:
+                return
+        self.housekeeping.queue.receive(read_request("reload", b'{"by": "SIGUSR1"}', False), None)
+
+    async def _reload(self, command: Reload) -> list[str]:
+        old = self._parts
+        old.core.require_at_rest(command)
+        if not self.loop.running:
+            raise Refused(Code.BUSY, "the rig is only just starting; try again")
+        try:
+            rig = await asyncio.to_thread(load_rig, self.rig.source)
+            _check_same_place(self.rig, rig)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(old.devices.confirmed(), _CONFIRMED_WITHIN)
+            old.core.require_at_rest(command)  # From here to `retire`, no sample comes between.
+            warnings = _left_in_doubt(self.rig, rig, old.devices, command.force)
+            if self._locks:
+                self._locks.add(rig)
+            devices = self._shared.devices(rig, simulate=not self._locks)
+        except (FileError, InUse) as error:
+            if self._locks:
+                self._locks.keep_only(self.rig)
+            problems = error.problems if isinstance(error, FileError) else [str(error)]
+            details: dict[str, object] = {"problems": [text[:500] for text in problems[:50]]}
+            raise Refused(Code.BAD_FILE, str(error)[:5000], details) from None
+        self._swapping = True
+        try:
+            await self.loop.retire()
+            notes = await self._swap(rig, devices)
+        finally:
+            self._swapping = False
+        return [*warnings, *notes, *self._warnings(rig)]
+
+    async def _swap(self, rig: Rig, devices: Devices) -> list[str]:
+        old, saved = self._parts, self._parts.core.saved()
+
+        def build() -> tuple[StateFile, Restored, Core, list[str]]:
+            state = StateFile(self._folder / STATE_FILE, rig)
+            restored = state.carry_over(saved, old.state)
+            return state, restored, Core(rig, restored.saved), _refresh_copy(rig)
+
+        state, restored, core, warnings = await asyncio.to_thread(build)
+        if self._locks:
+            self._locks.keep_only(rig)
+        if old.recording:
+            old.recording.ended = True
+        self._parts = self._assemble(core, devices, state, restored)
+        self.housekeeping.serve(self._parts)
+        self._introduce(restored)
+        await devices.open()
+        self.loop.start(next(staggered([rig.period])))
+        self.housekeeping.tend()
+        return [*restored.notes, *warnings]
+
+
+def _check_same_place(old: Rig, new: Rig) -> None:
+    was, now = (rig.data.get("mqtt", {}) for rig in (old, new))
+    changed = (key for key in was | now if was.get(key) != now.get(key))
+    keys = ["name"] * (old.name != new.name)
+    keys += [f"mqtt.{key}" for key in changed if key not in _RELOADED_OF_MQTT]
+    if keys:
+        raise FileError(new.source, [f"{key}: only a restart of rigd changes it" for key in keys])
+
+
+def _left_in_doubt(old: Rig, new: Rig, devices: Devices, force: bool) -> list[str]:
+    """Warnings of actuators that may be on, and that rigd would stop trying. Raises `Refused`.
+
+    One that was never reached or driven may get another address: that is how a typo is mended.
+    """
+
+    def wiring(rig: Rig, name: str) -> object:
+        io = rig.data["actuators"].get(name, {}).get("io", {})
+        return io, rig.data.get("devices", {}).get(io.get("device"))
+
+    warnings = []
+    for name, driven in devices.in_doubt().items():
+        if name in new.actuators and wiring(old, name) == wiring(new, name):
+            continue
+        warnings.append(why := f"{name} has not confirmed its safe value, and may still be on")
+        if not force and (driven or name not in new.actuators):
+            raise Refused(Code.UNSAFE, f"{why}; mend its device, or cut its power and use force")
+    return warnings
+
+
+def _refresh_copy(rig: Rig) -> list[str]:
+    """After a crash, the service's `rigd safe` reads a copy, which must have the new actuators."""
+    folder = os.environ.get("RUNTIME_DIRECTORY", "").split(":")[0]
+    try:
+        if folder and (copy := Path(folder, Path(rig.source).name)).exists():
+            for module in rig.folder.glob("*.py"):
+                shutil.copyfile(module, copy.with_name(module.name))
+            write_atomically(copy, tomlkit.dumps(rig.data).encode())
+    except OSError as error:
+        return [f"after a crash, `rigd safe` would use the earlier file; restart rigd: {error}"]
+    return []

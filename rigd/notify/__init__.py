@@ -1,0 +1,1 @@
+"""A client that tells people what has happened to their rigs."""

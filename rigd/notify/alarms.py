@@ -1,0 +1,85 @@
+"""Which alarms are worth a message.
+
+- One is told once it has been on for `after` seconds in all, or has come three times.
+- Its end is told once it has stayed away for a quiet time, with the count of its returns.
+- The quiet time is `after`, or three times its longest absence so far. One that returns within an
+  hour of its end keeps that memory, so flapping soon stops giving messages.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+_FLAPS, _REMEMBERED, _MOST = 3, 3600.0, 500
+
+
+@dataclass
+class _Episode:
+    message: str
+    #: When it last came or went.
+    changed: float
+    on: bool = False
+    count: int = 0
+    seconds_on: float = 0.0
+    longest_absence: float = 0.0
+    told: bool = False
+    explained: bool = False
+
+
+class News(NamedTuple):
+    what: Literal["began", "ended"]
+    cause: str
+    message: str
+    times: int
+    seconds: float
+
+
+class Alarms:
+    def __init__(self, after: float, told: Mapping[str, str], now: float) -> None:
+        """`told` is what an earlier process left open."""
+        self._after = after
+        self._episodes = {c: _Episode(m, now, True, 1, told=True) for c, m in told.items()}
+
+    @property
+    def told(self) -> dict[str, str]:
+        return {cause: each.message for cause, each in self._episodes.items() if each.told}
+
+    def raised(self, cause: str, message: str, now: float) -> None:
+        if cause not in self._episodes and len(self._episodes) >= _MOST:
+            return
+        episode = self._episodes.setdefault(cause, _Episode(message, now))
+        if not episode.on:
+            episode.longest_absence = max(episode.longest_absence, now - episode.changed)
+            episode.on, episode.changed, episode.count = True, now, episode.count + 1
+
+    def cleared(self, cause: str, now: float) -> None:
+        if (episode := self._episodes.get(cause)) and episode.on:
+            episode.seconds_on += now - episode.changed
+            episode.on, episode.changed = False, now
+
+    def are(self, present: Mapping[str, str], now: float) -> None:
+        for cause in self._episodes.keys() - present.keys():
+            self.cleared(cause, now)
+        for cause, message in present.items():
+            self.raised(cause, message, now)
+
+    def due(self, now: float, explained: set[str]) -> Iterator[News]:
+        """The causes in `explained` were told as trips."""
+        for cause, each in list(self._episodes.items()):
+            since = now - each.changed
+            seconds = each.seconds_on + since * each.on
+            quiet = min(max(self._after, 3 * each.longest_absence), _REMEMBERED)
+            each.explained |= cause in explained and not each.told
+            if each.explained:
+                if not each.on:
+                    del self._episodes[cause]
+            elif not each.told and (seconds >= self._after or each.count >= _FLAPS):
+                each.told = True
+                yield News("began", cause, each.message, each.count, seconds)
+            elif not each.on and since >= (quiet if each.count else math.inf):
+                if each.told:
+                    yield News("ended", cause, each.message, each.count, seconds)
+                each.count, each.seconds_on, each.told = 0, 0.0, False
+            elif not each.on and since > _REMEMBERED:
+                del self._episodes[cause]

@@ -1,0 +1,48 @@
+"""What the notifier keeps across its own restarts, so that it neither repeats nor misses."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from rigd.errors import FileError
+from rigd.notify.notice import Notice
+from rigd.text import write_atomically
+
+
+class OfRig(BaseModel):
+    #: By the rig's clock: all up to here has been looked at. None if it was never seen running.
+    seen: float | None = None
+    #: The newest trips and ends of programs that were told, each as its kind and its time.
+    told: list[tuple[str, float]] = []
+    #: Cause -> message, of the alarms whose end is still to be told.
+    alarms: dict[str, str] = {}
+    silent: bool = False
+    #: The daemon that was last heard, and whether the rig was running then.
+    instance: str = ""
+    running: bool = False
+
+
+class Memory(BaseModel):
+    format: Literal[1] = 1
+    rigs: dict[str, OfRig] = {}
+    #: By a digest of the destination's URL.
+    undelivered: dict[str, list[Notice]] = {}
+
+
+def load(path: Path) -> tuple[Memory, str | None]:
+    """And a complaint, if the file is of no use. Latched trips are then told once more."""
+    try:
+        return Memory.model_validate_json(path.read_bytes()), None
+    except FileNotFoundError:
+        return Memory(), None
+    except OSError as error:
+        raise FileError(path, [f"cannot be read: {error.strerror}"]) from None
+    except ValidationError:
+        return Memory(), f"{path} is damaged, or from a newer rigd; starting without it"
+
+
+def store(path: Path, text: str) -> None:
+    """Raises `OSError`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, text.encode())

@@ -1,0 +1,187 @@
+"""One rig's messages in, notices out. It reads no clock and does no I/O."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rigd.client.mirror import Message, read_message
+from rigd.notify.alarms import Alarms, News
+from rigd.notify.memory import OfRig
+from rigd.notify.notice import Level, Notice, lasting, moment, notice, readings
+
+#: Trips that come together make one message, which also waits for a sample that shows them.
+_GATHER, _FIRST_SAMPLE = 0.3, 3.0
+#: `health` comes every two seconds.
+_LEAST_SILENCE = 5.0
+_MOST_TOLD, _MOST_WAITING = 1000, 500
+_RUNNING = ("auto", "manual")
+_PROGRAMS: dict[object, tuple[Level, str]] = {
+    "finished": ("success", "Nothing needs doing, unless you expected another mode."),
+    "resumed": ("warning", "rigd was down for a while; see whether the run is still good."),
+    "aborted": ("failure", "See what the run needs, and start it again if you wish."),
+}
+
+
+def _findings(state: Message, key: str) -> list[dict[str, Any]]:
+    found = state.get(key)
+    tables = (each for each in found if isinstance(each, dict)) if isinstance(found, list) else ()
+    return [each for each in tables if isinstance(each.get("cause"), str) and "message" in each]
+
+
+class Watch:
+    def __init__(self, name: str, memory: OfRig, after: float, now: float) -> None:
+        self.name, self.memory, self._after = name, memory, after
+        self._alarms = Alarms(after, memory.alarms, now)
+        self.meta: Message = {}
+        self._state: Message = {}
+        self._telemetry = b""
+        self._online = False
+        #: When it last spoke, by our clock; and the time by its own clock then.
+        self._heard, self.clock = now, memory.seen
+        self.speaking = False
+        #: Whether its silence counts although it was never heard.
+        self.expected = False
+        #: Trips and programs' events that are still to be told, and since when.
+        self._waiting: list[Mapping[str, Any]] = []
+        self._waiting_since = self._stated = now
+        self._restarted: float | None = None
+
+    def reconnected(self, now: float) -> None:
+        """The time without a broker says nothing of the rig."""
+        self._heard, self.speaking = now, False
+
+    def hear(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        if topic == "telemetry":
+            self._telemetry = payload
+        elif topic == "status":
+            self._online = payload == b"online"
+            self.speaking &= self._online
+        elif not (message := read_message(topic, payload)):
+            return
+        elif topic == "health" and not retained:
+            self._heard, self.clock, self.speaking = now, message["time"], True
+        elif topic == "meta":
+            self.meta, instance = message, str(message.get("instance"))
+            if instance != self.memory.instance and self.memory.running:
+                self._restarted = now
+            self.memory.instance = instance
+        elif topic == "state":
+            self._state, self._stated = message, now
+            self.memory.running = message["mode"] in _RUNNING
+            for trip in _findings(message, "trips"):
+                self.take({**trip, "type": "trip"}, now)
+        elif topic == "event" and not retained:
+            cause = str(message.get("cause"))
+            if message["type"] == "alarm":
+                self._alarms.raised(cause, message["message"], now)
+            elif message["type"] == "cleared":
+                self._alarms.cleared(cause, now)
+            self.take(message, now)
+
+    def take(self, event: Mapping[str, Any], now: float) -> None:
+        """An event, live or from the record, or a latched trip. Each is told once."""
+        status, cause, time = str(event.get("status")), event.get("cause"), event.get("time")
+        is_trip = event.get("type") == "trip"
+        if not (is_trip or (status in _PROGRAMS and cause not in ("trip", "command"))):
+            return
+        kind = f"trip {cause}"[:200] if is_trip else status
+        time = float(time) if isinstance(time, int | float) else 0.0
+        # The first release stamps a trip and its event apart.
+        slack = 1e-3 if "commands" in self.meta else 2.0
+        if any(kind == told and abs(time - at) < slack for told, at in self.memory.told):
+            return
+        self.memory.told = [*self.memory.told[1 - _MOST_TOLD :], (kind, time)]
+        self._waiting_since = self._waiting_since if self._waiting else now
+        self._waiting = [*self._waiting[1 - _MOST_WAITING :], event]
+
+    @property
+    def settled(self) -> bool:
+        """Whether all that it has taken has been told."""
+        return not self._waiting
+
+    def _notice(self, level: Level, title: str, causes: list[str], advice: str) -> Notice:
+        sample = read_message("telemetry", self._telemetry)
+        name = self.name + " (simulated)" * (self.meta.get("simulated") is True)
+        return notice(level, f"{name}: {title}", [*causes, *readings(self.meta, sample), advice])
+
+    def due(self, now: float, connected: bool) -> Iterator[Notice]:
+        patience = _GATHER if self._telemetry or not self._online else _FIRST_SAMPLE
+        if self._waiting and now - self._waiting_since >= patience:
+            yield from self._events()
+        if not connected:
+            return
+        yield from self._silence(now)
+        if self.speaking and self._state:
+            if now - self._stated >= _GATHER:  # By then its events have come, and `state` is level.
+                present = _findings(self._state, "alarms")
+                self._alarms.are({each["cause"]: str(each["message"]) for each in present}, now)
+            tripped = {trip["cause"] for trip in _findings(self._state, "trips")}
+            yield from map(self._of_alarm, self._alarms.due(now, tripped))
+            self.memory.alarms = self._alarms.told
+            yield from self._restart(now)
+
+    def _events(self) -> Iterator[Notice]:
+        events, self._waiting = self._waiting, []
+        if trips := [event for event in events if event.get("type") == "trip"]:
+            causes = [
+                f"{self.name} tripped at {moment(trip.get('time'))}: {trip.get('message')}"
+                for trip in trips[-10:]
+            ]
+            causes += [f"And {len(trips) - 10} more before these."] * (len(trips) > 10)
+            advice = (
+                "rigd commands the safe values. Check the rig and remove the cause; then run "
+                f"`rigd reset {self.name}`, and choose a mode."
+                if self._state.get("mode") == "tripped"
+                else f"It has been reset since. See `rigd status {self.name}`."
+            )
+            named = ", ".join(dict.fromkeys(str(trip.get("cause")) for trip in trips))
+            yield self._notice("failure", f"TRIPPED ({named})", causes, advice)
+        for event in events:
+            if event.get("type") != "trip":
+                (level, advice), kind = _PROGRAMS[event["status"]], event.get("kind")
+                cause = f"On {self.name}, at {moment(event.get('time'))}: {event.get('message')}"
+                self._restarted = None
+                yield self._notice(level, f"{kind} {event['status']}", [cause], advice)
+
+    def _of_alarm(self, news: News) -> Notice:
+        often = f" It came {news.times} times." if news.times > 1 else ""
+        if news.what == "ended":
+            cause = f"No longer on {self.name}: {news.message}"
+            advice = f"It was on for {lasting(news.seconds)}.{often} Nothing needs doing now."
+            return self._notice("success", f"alarm ended ({news.cause})", [cause], advice)
+        often += " While it comes and goes, no more is sent; its end brings the count." * bool(
+            often
+        )
+        advice = f"Look into it, with `rigd status {self.name}` or at the rig.{often}"
+        cause = f"Alarm on {self.name}: {news.message}"
+        return self._notice("warning", f"alarm ({news.cause})", [cause], advice)
+
+    def _silence(self, now: float) -> Iterator[Notice]:
+        memory, silent_for = self.memory, now - self._heard
+        allowed = max(self._after, _LEAST_SILENCE) if self._online else self._after
+        known = self.expected or self._online or self.clock is not None
+        if known and not memory.silent and silent_for > allowed:
+            memory.silent = True
+            how = "is frozen or cut off" if self._online else "has ended, or lost the broker"
+            cause = f"The daemon of {self.name} is silent since {moment(self.clock)}: it {how}."
+            advice = (
+                "Its outputs may still be on. Check the rig, and on its PC `systemctl status rigd`."
+            )
+            yield self._notice(
+                "failure", f"daemon is {'silent' if self._online else 'offline'}", [cause], advice
+            )
+        elif memory.silent and self.speaking and silent_for < allowed:
+            memory.silent, self._restarted = False, None
+            cause = f"The daemon of {self.name} is online again."
+            yield self._notice(
+                "success", "daemon is back", [cause], "Check that its mode is right."
+            )
+
+    def _restart(self, now: float) -> Iterator[Notice]:
+        """One that is too quick to count as silence may still have left the rig off."""
+        if self._restarted is None or now - self._restarted < _FIRST_SAMPLE:
+            return
+        self._restarted = None
+        if self._state["mode"] == "off" and not self._state.get("starting"):
+            cause = f"The daemon of {self.name} restarted while the rig ran. The rig is off now."
+            advice = 'Choose a mode. With `start = "resume"` in its file, it would have gone on.'
+            yield self._notice("failure", "restarted, and is off", [cause], advice)

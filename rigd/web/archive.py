@@ -1,0 +1,111 @@
+"""A rig's past: from its daemon's record, and from memory where that has no hole."""
+
+import math
+from collections.abc import AsyncIterator
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from rigd.client.queries import Queries
+from rigd.errors import Unreachable
+from rigd.thinning import Column, joined, longest_silence
+from rigd.web.frames import trend
+from rigd.web.history import AT
+from rigd.web.lab import Lab
+from rigd.web.messages import Recorded
+from rigd.web.rig import Rig
+from rigd.web.table import Page
+
+_BUCKETS = 1000
+#: The longest stretch that a request may span.
+LONGEST = 31 * 86400.0
+#: The newest samples are not on the daemon's disk yet.
+_UNWRITTEN = 2.0
+
+
+def _table(found: Recorded) -> dict[str, Column]:
+    table = {name: np.array(values, float) for name, values in found.columns.items()}
+    time = table.get("time", np.empty(0))
+    if not np.isfinite(time).all() or any(len(each) != len(time) for each in table.values()):
+        raise Unreachable("the rig's answer is out of shape")
+    return table | {"time": time}
+
+
+class Archive:
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self.queries: Queries | None = None
+
+    async def _ask(
+        self, rig: Rig, kind: str, start: float, end: float, after: tuple[int, int] = (0, -1)
+    ) -> Recorded:
+        """The times are the dashboard's. Raises `Unreachable`."""
+        if not (self.queries and rig.meta and rig.meta.recorded):
+            raise Unreachable("this rig keeps no record")
+        if self._lab.link(rig) != "live":
+            raise Unreachable("the record is out of reach until the rig is live")
+        try:
+            times = rig.clock(start), rig.clock(end)
+            return Recorded.model_validate(await self.queries.ask(rig.name, kind, *times, after))
+        except ValidationError:
+            raise Unreachable("the rig's answer is out of shape") from None
+
+    def _events(self, rig: Rig, found: Recorded) -> list[dict[str, Any]]:
+        ahead = rig.clock(0.0)
+        return [event.shown(event.time - ahead) for event in found.events if event.time]
+
+    async def events(self, rig: Rig, start: float, end: float) -> list[dict[str, Any]]:
+        """Raises `Unreachable`."""
+        return self._events(rig, await self._ask(rig, "events", start, end))
+
+    async def trend(self, rig: Rig, start: float, end: float, recorded: bool) -> dict[str, Any]:
+        kept = rig.history.between(start, end)
+        longest = longest_silence(rig.meta.sample_gap) if rig.meta else math.inf
+        since = _whole_since(rig, kept[AT], min(end, rig.timeline.at), longest)
+        if not recorded or since - start <= longest:
+            return trend(kept, _BUCKETS, longest)
+        try:
+            old = _table(found := await self._ask(rig, "trend", start, min(since, end)))
+        except Unreachable as error:
+            return trend(kept, _BUCKETS, longest) | {"problem": str(error)}
+        old[AT] = old.pop("time") - (ahead := rig.clock(0.0))
+        new = trend({name: values[kept[AT] >= since] for name, values in kept.items()}, _BUCKETS)
+        both = joined([old, {name: np.array(v) for name, v in new["columns"].items()}], AT)
+        return {
+            "step": max(found.step, new["step"]),
+            "columns": {name: values.tolist() for name, values in both.items()},
+            "events": self._events(rig, found),
+            "oldest": found.oldest and found.oldest - ahead,
+        }
+
+    async def pages(self, rig: Rig, start: float, end: float) -> AsyncIterator[Page]:
+        """Every sample. Raises `Unreachable` only if the record fails after its first page."""
+        kept, ahead, last = rig.history.between(start, end), rig.clock(0.0), -math.inf
+        terms = [key for key in kept if key.startswith("term:")]
+        rows = {time: row for row, time in enumerate(kept.get("time", kept[AT]).tolist())}
+        try:
+            found = await self._ask(rig, "samples", start, end)
+        except Unreachable:
+            found = Recorded()
+        names = [*found.names, *kept]
+        while found.after and len(times := (table := _table(found))["time"]):
+            places = [rows.get(time, -1) for time in times.tolist()]
+            table |= {key: np.append(kept[key], math.nan)[places] for key in terms}
+            at = np.searchsorted(table["t"], [(event.t or 0.0) - 1e-6 for event in found.events])
+            events = [event.shown(0.0) for event in found.events]
+            yield Page(names, table, list(zip(at.tolist(), events, strict=True)))
+            found, last = await self._ask(rig, "samples", start, end, found.after), times[-1]
+        newer = kept.get("time", kept[AT]) > last
+        table, since = {name: values[newer] for name, values in kept.items()}, last - ahead
+        events = [e for e in rig.events if start < e["at"] <= end and not e["at"] <= since + 0.05]
+        at = np.searchsorted(table[AT], [event["at"] for event in events], "right") - 1
+        yield Page(names, table, list(zip(at.clip(0).tolist(), events, strict=True)))
+
+
+def _whole_since(rig: Rig, at: Column, end: float, longest: float) -> float:
+    """From when on these times have every sample up to `end`."""
+    holes = np.flatnonzero(np.diff(at, append=end) > longest)
+    first = holes[-1] + 1 if len(holes) else 0
+    since = float(at[first]) if first < len(at) else math.inf
+    return since if rig.meta and rig.meta.telemetry_every == 1 else max(since, end - _UNWRITTEN)

@@ -1,0 +1,192 @@
+// Tune a PID from a step test: start it, see the fit, see the gains rehearsed, and apply them.
+
+import { Chart } from "./chart.js";
+import { button, card, h, render, setText } from "./dom.js";
+import { Field } from "./fields.js";
+import { Form } from "./form.js";
+import { plain, sentence, short, unit } from "./format.js";
+import { failure } from "./link.js";
+import { Review } from "./review.js";
+import { banner } from "./status.js";
+
+const METHODS = ["lambda", "simc", "robust", "iae"];
+
+export class Autotune {
+  constructor(rig) {
+    Object.assign(this, { rig, stage: h("div"), charts: [], doing: h("p.hint") });
+    this.progress = h("progress", { max: 1, value: 0, "aria-label": "Progress of the autotune" });
+    const pids = Object.keys(rig.meta.controllers).filter(
+      (n) => rig.meta.controllers[n].type === "pid",
+    );
+    const number = (description, more) => ({ type: "number", description, ...more });
+    const loops = {
+      anyOf: [{ enum: pids }, { type: "null" }],
+      description: "Default: the one at work.",
+    };
+    const band = {
+      type: "array",
+      items: number(),
+      maxItems: 2,
+      description: "Beyond it the rig turns off. Default: the set-point's limits.",
+    };
+    this.form = new Form([
+      ...(pids.length > 1 ? [new Field("controller", loops, { label: "Loop" })] : []),
+      new Field("amplitude", number("Of the output. Default: a tenth of its range."), {
+        label: "Step",
+      }),
+      new Field("time_limit", number("", { unit: "s", default: 3600 }), { label: "Time limit" }),
+      new Field(
+        "method",
+        {
+          enum: METHODS,
+          default: METHODS[0],
+          description: "lambda is gentle; robust rejects loads best.",
+        },
+        { label: "Rule" },
+      ),
+      new Field("band", band, { label: "Safe band", labels: ["lowest", "highest"] }),
+    ]);
+    const fields = h(
+      "div.fields",
+      this.form.fields.map(({ node }) => node),
+    );
+    const form = this.form.element(
+      "",
+      () => this.start(),
+      fields,
+      h("div.actions", h("button.primary", "Start autotune")),
+    );
+    const about =
+      "It steps the output, fits a model and proposes gains. No tuning changes until you apply it.";
+    this.starter = h("details", h("summary", "Step test and tuning"), h("p.hint", about), form);
+    this.starter.open = !rig.state.model;
+    this.node = card("Autotune", this.starter, this.stage);
+    this.node.hidden = !pids.length || !rig.meta.commands.includes("model");
+  }
+
+  async order(action, keys = {}) {
+    const body = JSON.stringify({ action, ...keys });
+    const request = { method: "POST", headers: { "Content-Type": "application/json" }, body };
+    const response = await fetch(this.rig.address("autotune"), request).catch(() => null);
+    return response?.ok
+      ? response.json()
+      : failure("not_sent", "not sent: check the values, and the connection");
+  }
+
+  start() {
+    const values = this.form.read(this.form.fields, ["time_limit"]);
+    if (values) this.form.during(() => this.order("start", values));
+  }
+
+  dismisser(label) {
+    return h(
+      "div.actions",
+      button(label, () => this.order("dismiss")),
+    );
+  }
+
+  /** The measurement with the fit over it, and the input. */
+  plot({ sensor, actuator, test }) {
+    const { sensors, actuators } = this.rig.meta;
+    const common = { margin: 22, tick: (seconds) => `${short(seconds)} s` };
+    const measured = [
+      { key: "measured", label: "Measured", style: "data" },
+      { key: "fitted", label: "Fitted", style: "fit" },
+    ];
+    const input = [{ key: "input", label: "Output", style: "output" }];
+    this.charts = [
+      new Chart({
+        ...common,
+        title: sensor,
+        unit: unit(sensors[sensor]?.unit),
+        series: measured,
+        height: 150,
+      }),
+      new Chart({
+        ...common,
+        title: actuator,
+        unit: unit(actuators[actuator]?.unit),
+        series: input,
+        height: 90,
+      }),
+    ];
+    for (const chart of this.charts)
+      chart.draw({ at: test.t, column: (key) => test[key] }, 0, test.t.at(-1));
+    return this.charts.map(({ node }) => node);
+  }
+
+  /** The model comes with the gains, if the rig can take it. Else they come alone. */
+  async rehearse({ controller, params, model, prediction }) {
+    const payload = { controller, params, model };
+    const reply =
+      model && (await this.rig.command("model", { ...payload, dry_run: true }, { whatever: true }));
+    if (reply?.ok || reply?.error?.code === "rehearsal_failed") {
+      const rehearsal = reply.rehearsal?.figures ? reply.rehearsal : prediction;
+      return {
+        command: "model",
+        payload,
+        rehearsal,
+        remark: "The guards and controllers get this model too.",
+      };
+    }
+    const why = reply ? reply.error.message : "it tells more than this test does";
+    const remark = `The rig keeps its model: ${sentence(why)}`;
+    return {
+      command: "tune",
+      payload: { controller, params, force: true },
+      rehearsal: prediction,
+      remark,
+    };
+  }
+
+  async present(holder) {
+    const response = await fetch(this.rig.address("autotune")).catch(() => null);
+    const found = response?.ok && (await response.json());
+    if (!found || !holder.isConnected) return;
+    const { gain, lags, delay } = found.path;
+    const lagging = lags?.length
+      ? `lag ${lags.map((lag) => short(lag, 3)).join(" and ")} s`
+      : "integrating";
+    holder.replaceChildren(
+      h("h3", "The test, and the model that fits it"),
+      h(
+        "p",
+        `Gain ${short(gain, 3)}, ${lagging}, delay ${short(delay ?? 0, 3)} s. RMS error ${short(found.rmse, 2)}.`,
+      ),
+      ...(found.warnings.length
+        ? [banner("alarm", "The fit is in doubt", found.warnings.map(sentence))]
+        : []),
+      ...this.plot(found),
+    );
+    const { remark, ...change } = await this.rehearse(found);
+    if (!holder.isConnected) return;
+    const gains = Object.entries(found.params).map(([key, value]) => `${key} ${plain(value)}`);
+    const title = `New gains for ${found.controller}: ${gains.join(", ")}`;
+    this.review = new Review(this.rig, { ...change, title }, async (applied) => {
+      await this.order("dismiss");
+      this.starter.open = true;
+      if (applied) this.form.note.say("Applied. Undo, under Changes, takes it back.", "done");
+    });
+    const margins = `Gain margin ${short(found.gain_margin, 2)}, phase margin ${short(found.phase_margin, 2)}°.`;
+    holder.append(h("p.hint", `${margins} ${remark}`), this.review.node);
+  }
+
+  show() {
+    const { stage, why, doing, progress } = this.rig.autotune ?? {};
+    this.starter.hidden = Boolean(stage);
+    render(this.stage, [stage, why], () => {
+      for (const each of [...this.charts.splice(0), this.review]) each?.close();
+      this.review = null;
+      if (stage === "running")
+        return [this.doing, this.progress, this.dismisser("Cancel autotune")];
+      if (stage === "failed")
+        return [banner("alarm", "The autotune failed", [sentence(why)]), this.dismisser("Close")];
+      const holder = stage && h("div.fit");
+      if (holder) this.present(holder);
+      return holder;
+    });
+    if (stage !== "running") return;
+    setText(this.doing, `${sentence(doing)} You may close this page meanwhile.`);
+    this.progress.value = progress;
+  }
+}

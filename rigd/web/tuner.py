@@ -1,0 +1,96 @@
+"""Autotune for a page. It runs in a child process, so that no fit holds up a stop."""
+
+import asyncio
+import pickle
+import sys
+from typing import Any, Literal
+
+from pydantic import Field
+
+from rigd.mqtt import wire
+from rigd.web.messages import Name, Range, Reply, Shape
+from rigd.web.relay import READ_ONLY, failure
+from rigd.web.rig import Link, Rig
+from rigmqtt.broker import Broker
+
+_MOST_AT_ONCE, _LONGEST_LINE = 4, 4_000_000
+
+
+class Autotune(Shape):
+    most_bytes = 2000
+
+    #: "dismiss" ends one that runs, and forgets one that has ended.
+    action: Literal["start", "dismiss"]
+    controller: Name | None = None
+    amplitude: float | None = None
+    time_limit: float = Field(3600.0, ge=1, le=7 * 86400)
+    method: Name = "lambda"
+    band: Range | None = None
+
+
+class Tuner:
+    """Without a `broker` it is read-only."""
+
+    def __init__(self) -> None:
+        self.broker: Broker | None = None
+        self._running: dict[str, asyncio.Task[None]] = {}
+        self._dismissed: dict[str, asyncio.Event] = {}
+        self._results: dict[str, dict[str, Any]] = {}
+
+    def result(self, rig: Rig) -> dict[str, Any] | None:
+        return self._results.get(rig.name)
+
+    def obey(self, rig: Rig, order: Autotune, link: Link, by: str) -> Reply:
+        if self.broker is None:
+            return READ_ONLY
+        if order.action == "dismiss" and rig.name in self._running:
+            self._dismissed[rig.name].set()
+            return Reply(ok=True)
+        if rig.name in self._running:
+            return failure("busy", "an autotune is running on this rig already")
+        if order.action == "start" and link != "live":
+            return failure("not_sent", "not sent: the rig is not live")
+        if order.action == "start" and len(self._running) >= _MOST_AT_ONCE:
+            return failure("busy", f"{_MOST_AT_ONCE} autotunes are running; wait for one to end")
+        self._results.pop(rig.name, None)
+        rig.autotune = None
+        if order.action == "start":
+            rig.autotune = {"stage": "running", "doing": "starting", "progress": 0.0}
+            keys = order.model_dump(exclude={"action"})
+            self._dismissed[rig.name] = asyncio.Event()
+            self._running[rig.name] = asyncio.create_task(
+                self._run(rig, (self.broker, rig.name, by, keys))
+            )
+        return Reply(ok=True)
+
+    async def _run(self, rig: Rig, job: tuple[object, ...]) -> None:
+        dismissed = self._dismissed[rig.name]
+        ended: dict[str, Any] = {"stage": "failed", "why": "its process ended unexpectedly"}
+        try:
+            child = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "rigd.autotune.job"),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                limit=_LONGEST_LINE,
+                start_new_session=True,
+            )
+            assert child.stdin and child.stdout
+            child.stdin.write(pickle.dumps(job))
+            # The end of its input, as also when this process dies, makes it end the experiment.
+            closer, stdin = asyncio.create_task(dismissed.wait()), child.stdin
+            closer.add_done_callback(lambda _: stdin.close())
+            async for line in child.stdout:
+                news = wire.decode(line.decode())
+                if "result" in news:
+                    self._results[rig.name], ended = news["result"], {"stage": "done"}
+                elif "why" in news:
+                    ended |= news
+                else:
+                    rig.autotune = {"stage": "running", **news}
+            closer.cancel()
+            await child.wait()
+        except (OSError, ValueError) as error:
+            ended["why"] = f"its process failed: {error}"
+        finally:
+            rig.autotune = None if dismissed.is_set() else ended
+            del self._running[rig.name], self._dismissed[rig.name]

@@ -1,0 +1,184 @@
+"""What a real program needs of a profile, in virtual time."""
+
+import json
+import random
+import time
+
+import pytest
+
+from rigd.files.load import make_rig
+from rigd.storage.state import StateFile
+from tests.control.rigs import linear, path
+from tests.support.bench import Bench
+
+
+def oven(start="resume", **setpoint):
+    data = linear({"type": "pid", "kc": 4, "ti": 30}, path(lags=[30]), limits=(0, 100))
+    data["actuators"]["vent"] = {"limits": [0, 1], "safe": 0, "rate": 0.25}
+    data["setpoints"]["y"] |= {"limits": [0, 150], **setpoint}
+    return data | {"start": start}
+
+
+def begun(*segments, data=None, **keys):
+    bench = Bench(data or oven())
+    bench.run(300)
+    assert bench.send("profile", segments=list(segments), **keys) is None
+    return bench
+
+
+def path_of(bench, count):
+    return [sample.setpoints["y"] for sample in bench.run(count)]
+
+
+def statuses(bench):
+    return [event["status"] for event in bench.events if event["type"] == "program"]
+
+
+RAMP = {"to": {"y": 50}, "ramp": 100, "soak": 20}
+
+
+def test_a_pause_stops_the_clock_and_the_time_limit():
+    bench = begun(RAMP, time_limit=130)
+    bench.run(40)
+    assert (bench.send("continue"), bench.send("pause")) == ("nothing_to_do", None)
+    assert path_of(bench, 500) == pytest.approx([20.5] * 500)
+    assert bench.core.place == {"segment": 0, "spent": 41, "left": 79, "waiting": "pause"}
+    assert bench.state["program"]["paused"] and bench.send("continue") is None
+    assert path_of(bench, 2) == pytest.approx([21.5, 22])
+    bench.run(80)
+    assert statuses(bench) == ["started", "paused", "continued", "finished"]
+    assert bench.send("pause") == "nothing_to_do"
+
+
+@pytest.mark.parametrize("own_ramp", [{}, {"ramp": 1}])
+def test_the_first_ramp_can_begin_at_the_reading(own_ramp):
+    bench = begun({"to": {"y": 60}, "ramp": 80}, data=oven(value=140, **own_ramp), begin="reading")
+    assert bench.sample.setpoints["y"] == pytest.approx(100, abs=0.1)
+    assert path_of(bench, 40)[-1] == pytest.approx(80, abs=0.1)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 90), (90, 10)])
+def test_a_ramp_holds_back_in_either_direction(start, end):
+    bench = begun(
+        {"to": {"y": end}, "ramp": 40, "hold_back": 3}, data=oven(value=start), time_limit=900
+    )
+    samples = bench.run(60)
+    assert max(abs(s.setpoints["y"] - s.values["y"]) for s in samples) < 3 + 90 / 40
+    assert bench.state["program"]
+    bench.run(600)
+    assert statuses(bench) == ["started", "finished"]
+
+
+def test_a_plant_that_is_ahead_holds_nothing_back_and_one_that_never_arrives_turns_off():
+    ahead = begun({"to": {"y": 50}, "ramp": 10, "hold_back": 1})
+    ahead.run(11, readings={"y": 70.0})
+    assert statuses(ahead) == ["started", "finished"]
+    weak = begun({"to": {"y": 140}, "ramp": 100, "hold_back": 5})
+    weak.run(300)
+    assert (weak.state["mode"], weak.events[-2]["cause"]) == ("off", "limit")
+
+
+def test_until_ends_a_soak_and_soak_is_its_longest():
+    bench = begun(
+        {"to": {"y": 50}, "until": "y > y.setpoint - 1 and u < 60"},
+        {"to": {"y": 20}, "until": "y < 0", "soak": 30},
+        {"until": "1 / (y - y) > 0"},
+    )
+    samples = bench.run(300)
+    first = next(n for n, sample in enumerate(samples) if sample.setpoints["y"] == 20)
+    assert samples[first - 1].values["y"] <= 49 < samples[first].values["y"]
+    assert bench.core.place == {"segment": 2, "spent": 269 - first, "left": 0, "waiting": "until"}
+
+
+@pytest.mark.parametrize("end", ["finish", "abort"])
+def test_outputs_pass_the_clamp_hold_on_and_go_back(end):
+    bench = begun({"outputs": {"vent": 1}, "soak": 10}, {"to": {"y": 5}, "soak": 10})
+    assert [s.outputs["vent"] for s in (bench.sample, *bench.run(3))] == [0.25, 0.5, 0.75, 1]
+    assert bench.send("tune", params={"kc": 3}) is None
+    assert bench.run(12)[-1].outputs["vent"] == 1 and not bench.state["alarms"]
+    if end == "abort":
+        bench.send("abort")
+    assert bench.run(10)[-1].outputs["vent"] == 0 and not bench.state["alarms"]
+
+
+@pytest.mark.parametrize(
+    ("segment", "code"),
+    [
+        ({"outputs": {"u": 1}}, "wrong_mode"),
+        ({"outputs": {"vent": 2}}, "out_of_range"),
+        ({"outputs": {"fan": 1}}, "unknown_name"),
+        ({"until": "z > 1"}, "invalid"),
+        ({"until": "__import__('os')"}, "invalid"),
+        ({"hold_back": 1}, "invalid"),
+    ],
+)
+def test_a_bad_segment_refuses_it_all(segment, code):
+    bench = Bench(oven())
+    bench.step()
+    assert bench.send("profile", segments=[RAMP, {"soak": 5, **segment}]) == code
+    assert bench.state["program"] is None and bench.step().setpoints["y"] == 0
+
+
+def restarted(bench, folder, outage=1.0, data=None):
+    saved = bench.core.saved()
+    saved["profile"]["time"] = time.time() - outage
+    StateFile(folder / "state.json", bench.rig).write(saved)
+    data = data or bench.rig.data
+    restored = StateFile(folder / "state.json", make_rig(data)).restore()
+    after = Bench(data, saved=restored.saved)
+    after.plant = bench.plant
+    return after, restored.notes
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_it_goes_on_from_where_it_was(seed, tmp_path):
+    dice = random.Random(seed)
+    segments = [
+        {"to": {"y": dice.uniform(0, 80)}, "ramp": dice.randrange(30), "soak": dice.randrange(1, 9)}
+        | ({"outputs": {"vent": dice.choice([0, 0.25])}} if dice.random() < 0.5 else {})
+        for _ in range(3)
+    ]
+    whole, cut = (begun(*segments, repeat=3, resume_within=60) for _ in range(2))
+    for bench in (whole, cut):
+        bench.run(random.Random(seed).randrange(int(bench.state["program"]["duration"]) - 2))
+        bench.send("pause" if seed % 2 else "heartbeat")
+    cut, notes = restarted(cut, tmp_path)
+    assert cut.step().setpoints == whole.sample.setpoints
+    assert (notes, statuses(cut), cut.state["program"]["paused"]) == (
+        [],
+        ["resumed"],
+        seed % 2 == 1,
+    )
+    stories = []
+    for bench in (whole, cut):
+        bench.send("continue")
+        stories.append([(s.setpoints["y"], s.outputs["vent"]) for s in bench.run(400)])
+    assert stories[0] == stories[1] and statuses(cut)[-1] == "finished"
+
+
+@pytest.mark.parametrize(
+    ("outage", "data", "why"),
+    [
+        (100, None, "the outage took 100 s, over its `resume_within` of 60 s"),
+        (-500, None, "clock has gone back"),
+        (1, oven("off"), 'lacks `start = "resume"`'),
+        (1, oven(limits=[0, 40]), "outside its limits"),
+    ],
+)
+def test_else_it_stays_safe_and_says_why(outage, data, why, tmp_path):
+    bench = begun(RAMP, resume_within=60)
+    bench.run(30)
+    bench, _ = restarted(bench, tmp_path, outage, data)
+    assert {(s.mode, s.outputs["u"]) for s in bench.run(5)} == {("off", 0)}
+    assert why in bench.state["alarms"][0]["message"]
+    assert why in json.dumps(bench.core.saved()).replace("\\", "")
+    bench.send("mode", mode="auto")
+    assert (bench.state["alarms"], bench.state["program"]) == ([], None)
+
+
+def test_a_second_crash_before_it_is_taken_up_does_not_renew_its_time(tmp_path):
+    bench, _ = restarted(begun(RAMP, resume_within=60), tmp_path, 50)
+    bench.step(readings={"y": float("nan")})
+    saved = bench.core.saved()
+    assert (saved["mode"], time.time() - saved["profile"]["time"] >= 50) == ("off", True)
+    assert (bench.send("stop"), bench.core.saved()["profile"]) == (None, None)

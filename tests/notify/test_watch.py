@@ -1,0 +1,112 @@
+"""What is told and when, in virtual time."""
+
+import asyncio
+import json
+import random
+
+import pytest
+
+from rigd.notify.memory import OfRig
+from rigd.notify.notice import notice
+from rigd.notify.outbox import MOST_WAITING, Outbox
+from rigd.notify.watch import Watch
+from tests.web.support import META, health, telemetry
+
+STATE = {"mode": "auto", "setpoints": {}, "params": {}, "trips": [], "revision": 1, "alarms": []}
+ALARM = {"cause": "sensor.level", "message": "sensor level is bad"}
+
+
+class Night:
+    def __init__(self, memory=None, **state):
+        self.now, self.told, self.watch = 0.0, [], Watch("sump", memory or OfRig(), 10, 0.0)
+        self.say(meta=META | {"commands": []}, status=b"online", state=STATE | state)
+
+    def say(self, **topics):
+        for topic, message in topics.items():
+            payload = message if isinstance(message, bytes) else json.dumps(message).encode()
+            self.watch.hear(topic, payload, False, self.now)
+
+    def wait(self, seconds, speaking=True, connected=True):
+        for _ in range(round(2 * seconds)):
+            self.now += 0.5
+            if speaking:
+                self.say(health=health(1e9 + self.now), telemetry=telemetry(self.now, seq=0))
+            self.told += self.watch.due(self.now, connected)
+        return [each.title for each in self.told]
+
+    def alarm(self, on, off):
+        self.say(state=STATE | {"alarms": [ALARM]}, event={"type": "alarm", **ALARM})
+        self.wait(on)
+        self.say(state=STATE, event={"type": "cleared", **ALARM})
+        return self.wait(off)
+
+
+def test_a_short_alarm_is_not_told_and_a_lasting_one_is_with_its_end():
+    night = Night()
+    assert night.alarm(5, 4000) == []
+    assert night.alarm(60, 11) == ["sump: alarm (sensor.level)", "sump: alarm ended (sensor.level)"]
+    assert "level 0.5 m (set-point 1 m)" in night.told[0].body and "pump 40 %" in night.told[0].body
+
+
+@pytest.mark.parametrize(("on", "off"), [(0, 0.5), (1, 1), (3, 8), (30, 5)])
+def test_a_flapping_alarm_gives_one_message_and_a_count(on, off):
+    night = Night()
+    for _ in range(40):
+        titles = night.alarm(on, off)
+    assert titles == ["sump: alarm (sensor.level)"]
+    assert len(night.wait(60)) == 2 and "It came 40 times" in night.told[1].body
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_slow_or_irregular_flapping_soon_stops_giving_messages(seed):
+    night, dice = Night(), random.Random(seed)
+    for _ in range(50):
+        night.alarm(dice.uniform(0, 30), dice.uniform(15, 90))
+    titles = night.wait(400)
+    assert len(titles) <= 6 and ["ended" in title for title in titles[-2:]] == [False, True]
+
+
+def test_a_trip_is_told_once_whichever_way_it_comes_and_across_restarts():
+    trips = [ALARM | {"time": 1e9}, {"cause": "stop", "message": "a\r\nBcc: b", "time": 1e9}]
+    tripped = {"mode": "tripped", "trips": trips, "alarms": [ALARM]}
+    night = Night(**tripped)
+    night.say(event={"type": "trip", **trips[0]})
+    assert night.wait(60) == ["sump: TRIPPED (sensor.level, stop)"]
+    assert "a  Bcc: b" in night.told[0].body and "rigd reset sump" in night.told[0].body
+    again = Night(OfRig.model_validate_json(night.watch.memory.model_dump_json()), **tripped)
+    assert again.wait(60) == []
+    again.say(state=STATE, event={"type": "trip", **trips[0], "time": 1e9 + 0.5})
+    assert len(again.wait(1)) == 1 and "reset since" in again.told[0].body
+
+
+def test_silence_is_told_unless_the_broker_is_to_blame_and_so_is_a_restart_into_off():
+    night = Night()
+    night.wait(5)
+    night.wait(100, speaking=False, connected=False)
+    night.watch.reconnected(night.now)
+    assert night.wait(9, speaking=False) == []
+    assert night.wait(100, speaking=False) == ["sump: daemon is silent"]
+    assert night.wait(10)[1:] == ["sump: daemon is back"]
+    night.say(meta=META | {"instance": "second"}, state=STATE | {"mode": "off"})
+    assert night.wait(10)[2:] == ["sump: restarted, and is off"]
+
+
+def test_a_rig_that_was_never_heard_is_not_missed():
+    night = Night()
+    night.say(status=b"offline")
+    assert night.wait(100, speaking=False) == []
+
+
+async def test_a_full_outbox_keeps_its_failures_and_says_what_it_dropped():
+    sent = []
+    outbox = Outbox("it", lambda each: sent.append(each) or True, [], lambda _: None)
+    for number in range(3 * MOST_WAITING):
+        outbox.add(notice("success" if number % 50 else "failure", f"<{number}>", ["."]))
+    assert len(outbox.waiting) == MOST_WAITING
+    task = asyncio.create_task(outbox.serve())
+    while outbox.waiting:  # noqa: ASYNC110
+        await asyncio.sleep(0.01)
+    task.cancel()
+    text = " ".join(each.title + each.body for each in sent)
+    assert len(sent) < 20 and text.count("200 other messages") == 1
+    assert all(f"<{number}>" in text for number in (*range(0, 300, 50), 299))
