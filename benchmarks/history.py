@@ -1,7 +1,8 @@
 """A week at 1 Hz in Chromium, and reloads, beside a rig at 50 Hz in the same daemon.
 
 The week is a simulated hour, repeated. Each load has a cold browser; the first also starts the
-daemon's reading process.
+daemon's reading process. Missed samples are counted with the browser closed, as if it were on
+another PC.
 """
 
 import contextlib
@@ -40,7 +41,6 @@ def main() -> int:
         dashboard, client, visitor = Dashboard(lab), lab.client(), Visitor(browser)
         client.sample("water-heater")
         time.sleep(2.5)
-        listener = listen(lab, "rigd/heater/telemetry")
         for _ in range(LOADS):
             visitor.close()
             page = visitor.open(dashboard.url, "water-heater&span=60")
@@ -53,16 +53,21 @@ def main() -> int:
         if sys.argv[1:]:
             page.screenshot(path=sys.argv[1])
         visitor.close()
+        time.sleep(1)
+        listener = listen(lab, "rigd/heater/telemetry")
+        for _ in range(2 * LOADS):
+            assert len(dashboard.request("/private/trend?rig=water-heater").text) > 50_000
         began = time.monotonic()
         lines = dashboard.request("/private/csv?rig=water-heater").text.count("\n")
         targets.show("the week as CSV", f"{lines:,} lines in {time.monotonic() - began:.1f} s")
         targets.show("a week is drawn in", f"{spread(loads)} s", "under 2", max(loads) < 2)
-        beside = {"these": heard(listener)}
+        beside = {"10 weeks and the CSV": heard(listener)}
         listener = listen(lab, "rigd/heater/telemetry")
         for _ in range(RELOADS):
             began = time.monotonic()
             client.reload("water-heater")
             reloads.append(time.monotonic() - began)
+            time.sleep(0.3)
         targets.show("a reload takes", f"{spread(reloads)} s")
         for what, samples in (beside | {"the reloads": heard(listener)}).items():
             missed = samples[-1]["missed"] - samples[0]["missed"]

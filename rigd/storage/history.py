@@ -22,6 +22,11 @@ _BLOCK = 4000
 _BUCKETS, _MOST_CELLS, _MOST_EVENTS = 1000, 30_000, 400
 _MODE = f"CASE mode {' '.join(f'WHEN {m!r} THEN {n}' for n, m in enumerate(MODES))} END"
 _ROWS = "SELECT {} FROM samples WHERE run = ? AND seq BETWEEN ? AND ? AND time BETWEEN ? AND ?"
+_JOINED = """SELECT CAST(group_concat(numbers, '') AS BLOB),
+    CAST(group_concat(substr(mode, 1, 1), '') AS BLOB)
+    FROM samples WHERE run = ? AND seq BETWEEN ? AND ?"""
+_MODE_OF_LETTER = np.zeros(256)
+_MODE_OF_LETTER[[ord(mode[0]) for mode in MODES]] = range(len(MODES))
 _EVENT_KEYS = ("type", "t", "time", "message", "cause", "status", "kind", "by", "ok", "command")
 
 
@@ -99,6 +104,22 @@ class _Reader:
         found = {name: np.array(values, float) for name, values in zip(names, plain, strict=True)}
         return found | dict(zip(_keys(self._data(block.run)), table.T.copy(), strict=True))
 
+    def _read_evenly(self, block: _Block, step: float) -> dict[str, Column]:
+        """Several times faster, where the samples came on time and their exact times are of no use."""
+        data, count = self._data(block.run), block.last - block.first + 1
+        late = abs(block.ended - block.began - count * data["period"])
+        inside = self._query.start <= block.began and block.ended <= self._query.end
+        if not (inside and step > 20 * data["period"] and late < data["period"]):
+            return {}
+        numbers, letters = self._db.execute(_JOINED, block[:3]).fetchone()
+        if len(numbers or b"") != 8 * count * len(keys := _keys(data)):  # SQLite may cut at a NUL.
+            return {}
+        time = np.linspace(block.began, block.ended, count, endpoint=False)
+        found = {"time": time, "mode": _MODE_OF_LETTER[np.frombuffer(letters, np.uint8)]}
+        return found | dict(
+            zip(keys, np.frombuffer(numbers, "<f8").reshape(count, -1).T, strict=True)
+        )
+
     def trend(self) -> dict[str, Any]:
         blocks, parts = self._wanted(every := list(self._blocks())), list[dict[str, Column]]()
         if not blocks:
@@ -109,7 +130,7 @@ class _Reader:
         step = (end - start) / max(min(_BUCKETS, _MOST_CELLS // (3 * width + 6)), 1)
         last_run, last_time, silent = 0, math.nan, -math.inf
         for block in blocks:
-            if not (part := self._read(block)):
+            if not (part := self._read_evenly(block, step) or self._read(block)):
                 continue
             longest = longest_silence(self._data(block.run)["period"])
             broken = block.run != last_run or abs(part["time"][0] - last_time) > longest

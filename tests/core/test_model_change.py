@@ -63,10 +63,10 @@ def test_a_bad_one_changes_nothing(model):
 
 def test_it_survives_a_restart_unless_the_files_model_was_edited(tmp_path):
     bench = Bench(data := rig({"type": "pid", "kc": 0.3}, None))
-    bench.send("model", model=TRUE, by="ada@bench")
+    bench.send("model", model=TRUE, by="operator@bench")
     StateFile(file := tmp_path / "state.json", bench.rig).write(bench.core.saved())
     saved, notes = StateFile(file, bench.rig).restore()
-    assert (saved["model"], notes, saved["history"][0]["by"]) == (TRUE, [], "ada@bench")
+    assert (saved["model"], notes, saved["history"][0]["by"]) == (TRUE, [], "operator@bench")
     again = Bench(data, saved=saved)
     assert (again.send("undo"), again.state["model"]) == (None, None)
     edited = {"type": "linear", "paths": [path(lags=[9])]}

@@ -1,12 +1,15 @@
 """What users stored with an earlier release opens, whole. Never edit the samples."""
 
+import json
 import shutil
+import time
 import tomllib
 from pathlib import Path
 
 import pytest
 
 import rigd
+from rigd.core.core import Core
 from rigd.files.load import load_rig
 from rigd.storage.state import StateFile
 from tests.support.programs import rigd as command_line
@@ -44,3 +47,24 @@ def test_profile(lab):
     client.mode("sample", "auto")
     command_line("profile", "sample", ONE / "profile.toml", "--broker", lab.url)
     assert client.state("sample")["program"]["duration"] == 300
+
+
+def test_state_of_format_1_is_rewritten_whole(one):
+    file = StateFile(one / "state.json", rig := load_rig(ONE / "rig.toml"))
+    file.write((first := Core(rig, file.restore().saved)).saved())
+    assert json.loads(file.path.read_text())["format"] == 2
+    second = Core(rig, file.restore().saved)
+    assert second.state() == first.state() | {"revision": first.revision + 1}
+
+
+def test_state_of_format_2(tmp_path, monkeypatch):
+    two = shutil.copytree(ONE.with_name("2"), tmp_path / "2")
+    position = json.loads((two / "state.json").read_text())["profile"]
+    monkeypatch.setattr(time, "time", lambda: position["time"] + 5)
+    rig = load_rig(two / "rig.toml")
+    saved, notes = StateFile(two / "state.json", rig).restore()
+    core = Core(rig, saved)
+    assert (core.step(0, {"y": 20.0}).setpoints, notes) == ({"y": pytest.approx(20.5)}, [])
+    state = core.state()
+    assert state["program"]["paused"] and state["model"]["paths"][0]["gain"] == 1.1
+    assert state["history"][0]["by"] == "operator@bench"

@@ -40,8 +40,10 @@ def test_a_trial_and_bad_urls_show_no_secret(hook, tmp_path):
 def test_a_chat_gets_no_markup():
     """Nothing is sent."""
     chat = Destination("slack://T1JJ3T3L2/A1BRTD4JD/TIiajkdnlazkcOXrIdevi7FQ", "here")
-    text = chat._plain("<!channel> @everyone [a](http://b) ada@bench")
-    assert not any(mark in text for mark in ("<", ">", "@everyone", "](")) and "ada@bench" in text
+    text = chat._plain("<!channel> @everyone [a](http://b) operator@bench")
+    assert (
+        not any(mark in text for mark in ("<", ">", "@everyone", "](")) and "operator@bench" in text
+    )
 
 
 def test_trips_reach_both_are_retried_and_are_caught_up_on(lab, hook):
@@ -53,11 +55,11 @@ def test_trips_reach_both_are_retried_and_are_caught_up_on(lab, hook):
         wait_for(
             lambda: any('"seen":1' in f.read_text() for f in lab.state_dir.glob("notify-*.json"))
         )
-        client.send("heater", "stop", by="<b>eve</b>\nBcc: x@y.example")
+        client.send("heater", "stop", by="<b>night</b>\nBcc: x@y.example")
         (mail,) = wait_for(lambda: hook.refused and mails)
         assert mail["Subject"] == "heater (simulated): TRIPPED (stop)" and not mail["Bcc"]
         html = mail.get_body(("html",)).get_content()
-        assert "&lt;b&gt;eve" in html and "<b>" not in html
+        assert "&lt;b&gt;night" in html and "<b>" not in html
         wait_for(lambda: first.stderr.count("sent to") == 1)
         assert first.end() == 0
 
@@ -67,7 +69,7 @@ def test_trips_reach_both_are_retried_and_are_caught_up_on(lab, hook):
         client.mode("heater", "auto")
         client.profile("heater", [{"to": {"temperature": 31}, "soak": 0.1}])
         hook.status, second = 200, notifier(lab, *flags)
-        assert "temperature" in hook.awaited("TRIPPED") and "eve" in hook.messages[0]["message"]
+        assert "temperature" in hook.awaited("TRIPPED") and "night" in hook.messages[0]["message"]
         assert "unheard" in hook.awaited("TRIPPED", 2)
         hook.awaited("profile finished")
         wait_for(lambda: len(mails) == 3)

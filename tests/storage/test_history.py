@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from rigd.mqtt.query import Query, read_query
+from rigd.storage import history
 from rigd.storage.history import answer
 from tests.support.programs import rigd
 from tests.support.recorded import Recorded
@@ -22,7 +23,7 @@ def record(tmp_path_factory):
     bench = Recorded(path, BEGAN, controller="pid", record=keep)
     for tick in range(9000):
         bench.step(readings={SPIKE: {"flow": 99.0}, BAD: {"flow": float("nan")}}.get(tick))
-    bench.send("stop", by="ada@bench")
+    bench.send("stop", by="operator@bench")
     bench.close()
     bench = Recorded(
         path, BEGAN + 9100, controller="pid", record=keep, sensors={"flow": {"median": 3}}
@@ -44,7 +45,16 @@ def test_thinning_keeps_each_spike_and_shows_the_gap(record):
     assert t[columns["sensor:flow"] == 99] == pytest.approx([SPIKE], abs=step)
     assert np.abs(t[columns["bad:flow"] == 1] - BAD).max() <= step
     assert t[np.isnan(columns["sensor:temperature"])] == pytest.approx([9000], abs=0.01)
-    assert [e.get("by") for e in found["events"] if e["type"] == "trip"] == ["ada@bench"]
+    assert [e.get("by") for e in found["events"] if e["type"] == "trip"] == ["operator@bench"]
+
+
+def test_the_quick_way_of_reading_gives_the_same(record, monkeypatch):
+    monkeypatch.setattr(history, "_BUCKETS", 300)
+    quick, read, slowly = ask(record, "trend"), history._Reader._read, []
+    monkeypatch.setattr(history._Reader, "_read", lambda *a: slowly.append(1) or read(*a))
+    assert ask(record, "trend") == quick and len(slowly) == 2
+    monkeypatch.setattr(history._Reader, "_read_evenly", lambda *_: {})
+    assert ask(record, "trend") == quick
 
 
 def test_a_zoom_has_every_sample(record):

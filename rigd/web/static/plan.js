@@ -72,7 +72,9 @@ export class PlanCharts {
 }
 
 function roundTimes(_, to, width) {
-  const steps = [1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200, 86400];
+  const steps = [
+    1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200, 86400,
+  ];
   const step = steps.find((each) => (each / to) * width > 70) ?? 86400 * Math.ceil(to / 4 / 86400);
   return Array.from({ length: Math.floor(to / step) + 1 }, (_, place) => place * step);
 }
