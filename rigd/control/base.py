@@ -204,6 +204,8 @@ class Controller(ABC):
     cycles_by_design = False
     #: Whether it can only drive a set-point that has limits.
     needs_limits: ClassVar[bool] = True
+    #: Whether a rig without a model may have it, unselected.
+    awaits_model: ClassVar[bool] = False
     #: How many earlier samples it wants from `context.outlook` when it starts.
     remembers = 0
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from rigd.control.awaiting import AwaitingModel
 from rigd.control.base import Context, Controller, Section
 from rigd.control.cascade import outer_context
 from rigspec.declare import parse
@@ -36,4 +37,10 @@ def read_section(data: Mapping[str, Any]) -> Section:
 def build(params: Section, context: Context) -> Controller:
     """Raises `Invalid` if the controller does not fit the rig or its model."""
     kind = CONTROLLERS.find(params.type)
+    if kind.awaits_model and context.model is None:
+        loops = (
+            context.sections.get(n) for each in context.sections.values() for n in each.members()
+        )
+        if not any(params is loop for loop in loops):
+            return AwaitingModel(params, context)
     return kind(params, outer_context(params, context, kind.needs_limits, build))

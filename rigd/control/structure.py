@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+from rigd.control.awaiting import NO_MODEL_YET, AwaitingModel
 from rigd.control.base import Controller, Section, listed
 
 SUFFIX = ".setpoint"
@@ -44,6 +45,8 @@ def goals(sections: Mapping[str, Section], setpoints: Iterable[str]) -> list[str
 
 def alone(name: str, controller: Controller) -> str | None:
     """Why it cannot be the selected controller."""
+    if isinstance(controller, AwaitingModel):
+        return f"{name} {NO_MODEL_YET}"
     for drive in filter(steered, controller.drives):
         return (
             f"{name} drives {drive}, so it cannot run alone; select a multiloop that has it and "

@@ -167,6 +167,8 @@ class Settings:
             raise
         except Exception as error:  # A controller from another package may raise anything.
             raise Refused(Code.INVALID, f"the controller cannot be built: {error!r}") from None
+        if selected in built and (why := alone(selected, built[selected])):
+            raise Refused(Code.INVALID, why)
         for name, new in built.items():
             old = self.controllers[name]
             if new.drives != old.drives or not set(new.reads) <= self._may_read(name, rig):

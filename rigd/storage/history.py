@@ -105,7 +105,7 @@ class _Reader:
         return found | dict(zip(_keys(self._data(block.run)), table.T.copy(), strict=True))
 
     def _read_evenly(self, block: _Block, step: float) -> dict[str, Column]:
-        """Several times faster, where the samples came on time and their exact times are of no use."""
+        """Several times faster, where the samples came on time and exact times are of no use."""
         data, count = self._data(block.run), block.last - block.first + 1
         late = abs(block.ended - block.began - count * data["period"])
         inside = self._query.start <= block.began and block.ended <= self._query.end

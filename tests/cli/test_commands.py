@@ -89,7 +89,11 @@ def test_timing_measures_the_bus_and_writes_nothing(lab):
 
 def test_install_writes_a_valid_and_tight_service(lab):
     root = lab.folder / "root"
-    rigd("install", "water-heater", "--web", "--root", root)
+    command = "install", "water-heater", "--web", "--notify", "--root", root
+    assert "first write" in rigd(*command, code=2).stderr and not root.exists()
+    (root / "etc/rigd").mkdir(parents=True)
+    (root / "etc/rigd/notify-urls").touch()
+    rigd(*command)
     assert (root / "etc/rigd/water-heater.toml").read_bytes() == (
         ROOT / "config/water-heater.toml"
     ).read_bytes()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rigd import FileError
 from rigd.files.load import make_rig
 from rigd.storage.state import StateFile
 from tests.control.rigs import linear, path
@@ -48,6 +49,20 @@ def test_mpc_takes_it_without_a_bump_and_then_does_as_if_it_had_always_had_it():
         bench.send("setpoint", values={"y": 50})
         errors.append(np.abs([s.values["y"] - 50 for s in bench.run(300)]).sum())
     assert errors[1] == pytest.approx(errors[0], rel=0.02) and errors[2] > 1.3 * errors[0]
+
+
+def test_an_mpc_waits_for_the_first_model():
+    data = rig({"type": "pid", "kc": 0.3, "ti": 25}, None)
+    data["controllers"]["mpc"] = {"type": "mpc", "measure": "y", "drive": "u"}
+    with pytest.raises(FileError, match=r"needs a \[model\]"):
+        make_rig(data | {"controller": "mpc"})
+    bench = Bench(data)
+    bench.run(50)
+    assert bench.send("select", controller="mpc") == "invalid"
+    assert (bench.send("model", model=TRUE), bench.send("select", controller="mpc")) == (None, None)
+    assert bench.send("model", model=None) == "invalid"
+    assert bench.run(300)[-1].values["y"] == pytest.approx(40, abs=0.01)
+    assert [bench.send("undo") for _ in range(2)] == [None, None] and not bench.causes
 
 
 @pytest.mark.parametrize("model", [{"type": "nonesuch"}, {"type": "linear", "paths": [path("x")]}])

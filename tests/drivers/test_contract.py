@@ -10,6 +10,7 @@ from drivers import DRIVERS
 from drivers.channel import Bad
 from rigd.core.core import Core
 from rigd.daemon.realtime.devices import Devices
+from rigd.daemon.realtime.shared import Shared
 from rigd.files.load import make_rig
 from tests.drivers import ends
 from tests.support.programs import rigd
@@ -148,3 +149,18 @@ async def test_probe_writes_nothing_safe_writes_and_check_says_what_would_turn_i
     assert end.power is None and not end.set_ups
     done = await asyncio.to_thread(rigd, "safe", lab.write(data), env=path)
     assert done.stdout == "rig: power = 0\n" and end.power == 0
+
+
+async def test_a_reload_hands_the_device_from_one_driver_to_the_next(end):
+    shared, old = Shared(), None
+    for _ in range(2):
+        new = shared.devices(end.rig(), False)
+        if old:
+            await old.close(await old.make_safe(30))
+            assert (old.in_doubt(), end.power) == ({}, 0)
+        end.bench.stack.push_async_callback(new.close, None)
+        await new.open(60)
+        for values in (OFF, ON):
+            await until(end, lambda values=values, new=new: takes(new, values))
+            assert end.power == values["power"]
+        old = new

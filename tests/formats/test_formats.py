@@ -64,7 +64,7 @@ def test_state_of_format_2(tmp_path, monkeypatch):
     rig = load_rig(two / "rig.toml")
     saved, notes = StateFile(two / "state.json", rig).restore()
     core = Core(rig, saved)
-    assert (core.step(0, {"y": 20.0}).setpoints, notes) == ({"y": pytest.approx(20.5)}, [])
+    assert (core.step(0, {"y": 20.0}).setpoints, notes) == ({"y": pytest.approx(50 * 40 / 100)}, [])
     state = core.state()
     assert state["program"]["paused"] and state["model"]["paths"][0]["gain"] == 1.1
     assert state["history"][0]["by"] == "operator@bench"

@@ -36,6 +36,7 @@ class Mpc(Controller):
     Params = MpcParams
     params: MpcParams
     measures_count = drives_count = (1, 8)
+    awaits_model = True
 
     def __init__(self, params: MpcParams, context: Context) -> None:
         super().__init__(params, context)
