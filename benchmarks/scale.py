@@ -12,20 +12,22 @@ from tests.support.programs import free_port, wait_for
 SECONDS = 40
 
 
-def many(count: int) -> tuple[float, float, float, int]:
+def many(count: int, seconds: float = SECONDS, **where: object) -> tuple[float, float, float, int]:
     """The share of samples missed in %, CPU time per sample in µs, memory, and records dropped."""
     rigs = [
         shipped(("water-heater", "pressure-tank")[n % 2], name=f"rig-{n}", period=0.1, start="auto")
         for n in range(count)
     ]
+    for rig in rigs:
+        del rig["controllers"]["mpc"]  # It is not selected, and the first release lacks it.
     with new_lab() as lab:
-        listener, daemon = listen(lab, "rigd/+/telemetry"), lab.launch(*rigs)
+        listener, daemon = listen(lab, "rigd/+/telemetry"), lab.launch(*rigs, **where)
         wait_for(lambda: listener.stdout, 60)
         time.sleep(3)
         process, client = psutil.Process(daemon.pid), lab.client()
         began, used = time.monotonic(), sum(process.cpu_times()[:2])
         psutil.cpu_times_percent()
-        time.sleep(SECONDS)
+        time.sleep(seconds)
         cost = (sum(process.cpu_times()[:2]) - used) / (time.monotonic() - began) / count / 10
         print(f"(a hypervisor withheld {psutil.cpu_times_percent().steal} % of the CPU time)")
         assert all(client.state(rig["name"])["mode"] == "auto" for rig in rigs)

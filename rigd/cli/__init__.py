@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import rigd
+from rigd.cli.help import Command, Group, summary
 from rigd.errors import FileError, RigdError, UsageError
 
 #: Group in the help -> command -> its module. There, the command is the function or the
@@ -17,7 +18,8 @@ COMMANDS = {
     "Operate": {
         **dict.fromkeys(("status", "watch"), "status"),
         **dict.fromkeys(("set", "mode", "output", "select", "retune", "stop", "reset"), "operate"),
-        **dict.fromkeys(("confirm", "undo", "history", "heartbeat", "reload"), "operate"),
+        **dict.fromkeys(("confirm", "undo", "heartbeat", "reload"), "operate"),
+        "history": "history",
         **dict.fromkeys(("profile", "experiment", "abort", "pause", "continue"), "programs"),
     },
     "Commission": {
@@ -49,12 +51,12 @@ def _top(
 
 
 def make_app(only: str | None = None) -> typer.Typer:
-    """With every command, unless `only` names one."""
+    """With every command; or with `only` the named one, and the others' summaries if it is none."""
     app = typer.Typer(
-        add_completion=False,
+        cls=Group,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
+        rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_top)
@@ -63,14 +65,29 @@ def make_app(only: str | None = None) -> typer.Typer:
         for name, home in group.items():
             if known and name != only:
                 continue
+            if only is not None and not known:
+                app.command(name, help=summary(name, home), rich_help_panel=panel)(lambda: None)
+                continue
             module = import_module(f"rigd.cli.{home}")
             command = getattr(module, f"{name}_", None) or getattr(module, name)
             if isinstance(command, typer.Typer):
-                app.add_typer(command, name=name, rich_help_panel=panel)
+                for each in command.registered_commands:
+                    each.cls = Command
+                app.add_typer(command, name=name, cls=Group, rich_help_panel=panel)
             else:
                 settings = getattr(command, "context_settings", None)
-                app.command(name, rich_help_panel=panel, context_settings=settings)(command)
+                app.command(name, cls=Command, rich_help_panel=panel, context_settings=settings)(
+                    command
+                )
     return app
+
+
+def _asked_for() -> str:
+    """The command's name, also while a shell completes it."""
+    words = sys.argv
+    if "_RIGD_COMPLETE" in os.environ:
+        words = (os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")).split()
+    return next((word for word in words[1:] if not word.startswith("-")), "")
 
 
 def main() -> None:
@@ -78,7 +95,7 @@ def main() -> None:
     # numpy's BLAS would start a spinning thread per core, for matrices of a few rows.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        make_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="rigd")
+        make_app(_asked_for())(prog_name="rigd")
     except RigdError as error:
         print(error if isinstance(error, FileError) else f"rigd: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, FileError | UsageError) else 1)

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, PlotFile, RigName, print_json, progress, say
+from rigd.cli.common import AsJson, BrokerUrl, PlotFile, RigName, print_json, say
 from rigd.cli.operate import Trial
 from rigd.cli.programs import Band, read_bands
 from rigd.cli.remote import connected
+from rigd.cli.screen import progress
 from rigd.client.blocking import Client
 from rigd.errors import Code, Refused, RigdError
 from rigd.figures import check_plot

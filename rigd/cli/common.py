@@ -3,25 +3,36 @@
 import contextlib
 import json
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
-from rich.table import Table
-from rich.text import Text
 
 from rigd.errors import FileError, UsageError
 from rigd.mqtt import wire
 from rigd.text import WITH_COMMA, decimal_comma, parse_toml
 
-RigFile = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or a shipped rig's name.")]
+
+def _rigs(incomplete: str) -> list[str]:
+    from rigd.files import shipped
+
+    folder = incomplete[: incomplete.rfind("/") + 1]
+    files = (folder + path.name for path in sorted(Path(folder).glob("*.toml")))
+    return [name for name in (*files, *shipped.rigs()) if name.startswith(incomplete)]
+
+
+RigFile = Annotated[
+    str,
+    typer.Argument(
+        metavar="RIG", help="A rig file, or a shipped rig's name.", autocompletion=_rigs
+    ),
+]
 RigFiles = Annotated[
     list[str],
-    typer.Argument(metavar="RIG...", help="Rig files, folders of them, or shipped names."),
+    typer.Argument(
+        metavar="RIG...", help="Rig files, folders of them, or shipped names.", autocompletion=_rigs
+    ),
 ]
 RigName = Annotated[str, typer.Argument(metavar="RIG", help="A running rig's name, or its file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -42,14 +53,6 @@ Priority = Annotated[
 ]
 LockMemory = Annotated[bool, typer.Option("--lock-memory", help="Never be swapped out.")]
 Cpu = Annotated[int | None, typer.Option(min=0, help="Sample on this CPU only.")]
-_QUIET_FOR = 2.0
-
-
-def console(stderr: bool = False) -> Console:
-    """Names and messages stay text. Into a pipe, nothing is wrapped."""
-    terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    width = None if terminal else 400
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def say(message: str) -> None:
@@ -58,42 +61,6 @@ def say(message: str) -> None:
 
 def print_json(value: object) -> None:
     print(json.dumps(json.loads(wire.encode(value)), indent=2), flush=True)
-
-
-def cell(value: object) -> Text:
-    if isinstance(value, Text):
-        return value
-    return Text(
-        "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
-    )
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
-    made = Table(box=None, pad_edge=False, header_style="bold")
-    for name in header:
-        made.add_column(Text(name), overflow="fold")
-    for row in rows:
-        made.add_row(*map(cell, row))
-    return made
-
-
-@contextlib.contextmanager
-def progress(what: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. It draws a bar, or says a line now and then."""
-    if sys.stderr.isatty():
-        with Progress(console=console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(what, total=1.0)
-            yield lambda share: bar.update(task, completed=share)
-        return
-    told, told_share = time.monotonic(), -1.0
-
-    def tell(share: float) -> None:
-        nonlocal told, told_share
-        if time.monotonic() - told > _QUIET_FOR and abs(share - told_share) >= 0.05:
-            told, told_share = time.monotonic(), share
-            say(f"{what}: {share:.0%}")
-
-    yield tell
 
 
 @contextlib.contextmanager

@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, PlotFile, RigFile, console, print_json, progress, say, table
+from rigd.cli.common import AsJson, PlotFile, RigFile, print_json, say
+from rigd.cli.screen import console, progress, table
 from rigd.errors import FileError
 from rigd.figures import check_plot, label
 from rigd.files.load import load_rig

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, console, output_file, print_json, progress, say, table
+from rigd.cli.common import AsJson, output_file, print_json, say
+from rigd.cli.screen import console, progress, table
 from rigd.errors import FileError, how_to_install
 from rigd.sim.examples import HEADER, markdown, rows, select
 from rigd.sim.plot import plot_runs

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from rigd.cli.common import AsJson, RigFiles, print_json
-from rigd.errors import FileError
+from rigd.errors import FileError, UsageError
 from rigd.files import shipped
 from rigd.files.load import load_rigs
 from rigd.files.rig import Rig
@@ -24,11 +24,29 @@ def init(
     source: Annotated[
         str | None, typer.Option("--from", metavar="RIG", help="Start from a shipped rig.")
     ] = None,
+    hardware: Annotated[
+        str | None,
+        typer.Option(metavar="WORDS", help="Start from the one for this, such as 'pi ds18b20'."),
+    ] = None,
+    show: Annotated[bool, typer.Option("--list", help="Only list the shipped rigs.")] = False,
 ) -> None:
     """Start a rig file, with comments that say what to fill in.
 
     Example: rigd init oven.toml --from waveshare-rtu
     """
+    if source and hardware:
+        raise UsageError("give --from or --hardware, not both")
+    if show or hardware:
+        found = shipped.for_hardware(hardware or "")
+        listed = "\n".join(f"  {name:24}{about}" for name, about in found.items())
+        if show and found:
+            print(listed)
+            return
+        if not found:
+            raise UsageError(f"no shipped rig has {hardware!r}; see: rigd init --list")
+        if len(found) > 1:
+            raise UsageError(f"several rigs have that; choose one with --from:\n{listed}")
+        (source,) = found
     template = shipped.find_rig(source) if source else shipped.FOLDER / "templates" / "rig.toml"
     file = file if file.suffix else Path(f"{file}.toml")
     name = re.sub(r"[^\w.-]+", "-", file.stem).strip("._-")[:64] or "my-rig"
@@ -42,7 +60,9 @@ def init(
         raise FileError(file, ["exists already, and is left alone; give another name"]) from None
     except OSError as error:
         raise FileError(file, [f"cannot be written: {error.strerror}"]) from None
-    print(f"wrote {file}. Edit it, then run: rigd check {file}")
+    print(
+        f"wrote {file}{f', from {source}' if source else ''}. Edit it, then run: rigd check {file}"
+    )
 
 
 def check(

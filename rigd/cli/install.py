@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,6 +31,10 @@ def install(
     notify: Annotated[
         bool, typer.Option("--notify", help="And the notifier, for /etc/rigd/notify-urls.")
     ] = False,
+    group: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Run them in a process of their own, as rigd@NAME."),
+    ] = None,
     root: Annotated[
         Path | None, typer.Option(help="Only write the files, under this folder; start nothing.")
     ] = None,
@@ -39,23 +44,27 @@ def install(
     Example: sudo /opt/rigd/bin/rigd install my-rig.toml --web
     """
     loaded = load_rigs(rigs)
+    if group is not None and not re.fullmatch(r"[A-Za-z0-9_]{1,32}", group):
+        raise UsageError(f"a group's name has up to 32 letters, digits and _, not {group!r}")
+    folder, service = (f"etc/rigd/{group}", f"rigd@{group}") if group else ("etc/rigd", "rigd")
     for rig in loaded:
-        _check_portable(rig)
+        _check_portable(rig, Path("/", folder))
+        _check_not_elsewhere(rig, root or Path("/"), folder)
     if root is None:
         _check_host()
-    top, units = root or Path("/"), ["rigd.service", *["rigd-web.service"] * web]
+    top, units = root or Path("/"), [f"{service}.service", *["rigd-web.service"] * web]
     if notify and not (urls := top / "etc/rigd/notify-urls").exists():
         raise UsageError(f"first write {urls}, with an Apprise URL on each line; chmod 600 it")
     units += ["rigd-notify.service"] * notify
     source, program = shipped.FOLDER / "systemd", f'"{sys.executable}" -P -m rigd'
-    files = {f"etc/rigd/{rig.name}.toml": Path(rig.source).read_bytes() for rig in loaded}
+    files = {f"{folder}/{rig.name}.toml": Path(rig.source).read_bytes() for rig in loaded}
     files["etc/sysusers.d/rigd.conf"] = (source / "rigd.sysusers").read_bytes()
     files["etc/polkit-1/rules.d/50-rigd.rules"] = (source / "rigd.rules").read_bytes()
     for _, access in (each for rig in loaded for each in accesses(rig)):
-        files |= {f"etc/rigd/{path.name}": path.read_bytes() for path in access.companions}
-    grants = drop_in([*loaded, *_installed(top, {rig.name for rig in loaded})])
-    files["etc/systemd/system/rigd.service.d/devices.conf"] = grants.encode()
-    for unit in units:
+        files |= {f"{folder}/{path.name}": path.read_bytes() for path in access.companions}
+    grants = drop_in([*loaded, *_installed(top / folder, {rig.name for rig in loaded})])
+    files[f"etc/systemd/system/{service}.service.d/devices.conf"] = grants.encode()
+    for unit in (re.sub(r"@\w+", "@", unit) for unit in units):
         text = (source / unit).read_text().replace(_USUAL_PROGRAM, program)
         files[f"etc/systemd/system/{unit}"] = text.encode()
     for name, data in files.items():
@@ -65,21 +74,28 @@ def install(
         _call("systemctl", "daemon-reload")
         _call("systemctl", "enable", *units)
         _call("systemctl", "restart", *units)
-        print("rigd is running. See: systemctl status rigd; journalctl -u rigd -f; rigd status")
+        print(f"rigd is running. See: systemctl status {service}; journalctl -u {service} -f")
 
 
-def _installed(top: Path, replaced: set[str]) -> list[Rig]:
+def _installed(folder: Path, replaced: set[str]) -> list[Rig]:
     rigs = []
-    for path in sorted((top / "etc/rigd").glob("*.toml")):
+    for path in sorted(folder.glob("*.toml")):
         with contextlib.suppress(FileError):  # The service will say what is wrong with it.
             rigs += [] if path.stem in replaced else [load_rig(path)]
     return rigs
 
 
-def _check_portable(rig: Rig) -> None:
+def _check_not_elsewhere(rig: Rig, top: Path, folder: str) -> None:
+    for pattern in (f"{rig.name}.toml", f"*/{rig.name}.toml"):
+        for other in (top / "etc/rigd").glob(pattern):
+            if other.parent != top / folder:
+                raise UsageError(f"another process runs {other}; remove it, and restart that first")
+
+
+def _check_portable(rig: Rig, folder: Path) -> None:
     problems = [f"{key}: has no `io`; the service runs on devices" for key in rig.unwired]
     for key, value in rig.data.get("mqtt", {}).items():
-        moved = not Path(str(value)).is_absolute() and rig.folder.resolve() != Path("/etc/rigd")
+        moved = not Path(str(value)).is_absolute() and rig.folder.resolve() != folder
         if key.endswith("_file") and (moved or value.startswith(_HIDDEN)):
             problems.append(f"mqtt.{key}: the service cannot reach {value}; put it in /etc/rigd/")
     for name, access in accesses(rig):

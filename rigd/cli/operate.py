@@ -1,12 +1,11 @@
 """The operator's commands."""
 
-import json
 import time
 from typing import Annotated, Any
 
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, console, print_json, say, table
+from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, say
 from rigd.cli.remote import command, connected, order, takes_negative_numbers
 from rigd.errors import Unreachable, UsageError
 
@@ -158,41 +157,6 @@ def undo(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> Non
     Example: rigd undo water-heater
     """
     order(rig, broker, "undo", as_json)
-
-
-def history(rig: RigName, broker: BrokerUrl = None, as_json: AsJson = False) -> None:
-    """List the recent changes of set-points, tuning and controller.
-
-    Example: rigd history water-heater
-    """
-    with connected(rig, broker) as (client, name):
-        entries = client.state(name)["history"]
-    if as_json:
-        print_json(entries)
-        return
-    rows = (
-        (
-            e["revision"],
-            _when(e["time"]),
-            e["status"],
-            ", ".join(_moves("", e["before"], e["after"])),
-            e.get("by"),
-        )
-        for e in entries
-    )
-    console().print(table(("revision", "time", "status", "change", "by"), rows))
-
-
-def _when(unix: float | None) -> str | None:
-    return None if unix is None else time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(unix))
-
-
-def _moves(key: str, before: Any, after: Any) -> list[str]:
-    if isinstance(before, dict) and isinstance(after, dict):
-        prefix = "" if key in ("", "params", "setpoints") else f"{key}."
-        pairs = ((prefix + name, before.get(name), after.get(name)) for name in before | after)
-        return [move for pair in pairs for move in _moves(*pair)]
-    return [] if before == after else [f"{key} {json.dumps(before)} -> {json.dumps(after)}"]
 
 
 def heartbeat(

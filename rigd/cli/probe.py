@@ -11,7 +11,8 @@ import typer
 from drivers import DRIVERS
 from drivers.channel import Bad, missing
 from drivers.protocol import Driver, Need, Probed
-from rigd.cli.common import AsJson, RigFile, console, print_json, say, table
+from rigd.cli.common import AsJson, RigFile, print_json, say
+from rigd.cli.screen import console, table
 from rigd.core.readings import Readings
 from rigd.errors import FileError
 from rigd.files.load import load_rig

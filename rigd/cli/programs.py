@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, progress, say
+from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, say
 from rigd.cli.remote import command, connected, order
+from rigd.cli.screen import progress
 from rigd.client.programs import follow_program
 from rigd.errors import FileError, UsageError
 from rigd.files.shipped import find_profile

@@ -14,12 +14,10 @@ from rigd.cli.common import (
     PlotFile,
     StateDir,
     assignments,
-    console,
     output_file,
     print_json,
-    progress,
-    table,
 )
+from rigd.cli.screen import console, progress, table
 from rigd.cli.sim import print_figures
 from rigd.errors import Refused, UsageError
 from rigd.figures import check_plot

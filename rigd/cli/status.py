@@ -14,8 +14,9 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from rigd.cli.common import AsJson, BrokerUrl, console, print_json, table
+from rigd.cli.common import AsJson, BrokerUrl, print_json
 from rigd.cli.remote import locate
+from rigd.cli.screen import console, table
 from rigd.client.asynchronous import AsyncClient
 from rigd.errors import Unreachable
 from rigd.mqtt.broker import find_broker

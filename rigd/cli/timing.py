@@ -5,17 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import (
-    AsJson,
-    Cpu,
-    LockMemory,
-    Priority,
-    console,
-    print_json,
-    progress,
-    say,
-    table,
-)
+from rigd.cli.common import AsJson, Cpu, LockMemory, Priority, print_json, say
+from rigd.cli.screen import console, progress, table
 from rigd.daemon.realtime.scheduling import Realtime
 from rigd.daemon.timing import measure_timing
 from rigd.files.load import load_rig

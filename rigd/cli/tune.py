@@ -1,4 +1,4 @@
-"""`rigd tune`. The tuners load scipy, so each is imported inside its command."""
+"""Tune a controller on the rig's model, and print its section for the rig file."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, PlotFile, RigFile, assignments, progress
+from rigd.cli.common import AsJson, PlotFile, RigFile, assignments
+from rigd.cli.screen import progress
 from rigd.errors import UsageError
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ import contextlib
 import copy
 import difflib
 import json
+import time
 import uuid
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Coroutine
@@ -44,7 +45,7 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
         self._subscribed: dict[str, Session] = {}
         self._followed: set[str] = set()
         self._news = asyncio.Event()
-        self._retained_count = 0
+        self._connected = self._last_retained = 0.0
         self._tried = False
 
     async def __aenter__(self) -> Self:
@@ -54,12 +55,7 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
             await self._until(lambda: self._tried, None)
             if line.problem:
                 raise line.problem
-            count = -1
-            for _ in range(50):
-                if count == self._retained_count:
-                    break
-                count = self._retained_count
-                await asyncio.sleep(_QUIET)
+            self._connected = self._last_retained = time.monotonic()
         except BaseException:
             await line.close()
             raise
@@ -77,7 +73,7 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
     def _receive(self, message: aiomqtt.Message) -> None:
         parts = message.topic.value.split("/")
         if len(parts) == 3:
-            self._retained_count += message.retain
+            self._last_retained = time.monotonic() if message.retain else self._last_retained
             self._mirrors[parts[1]].hear(parts[2], message.payload)
             self._news.set()
 
@@ -89,6 +85,14 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
                     self._news.clear()
                     await self._news.wait()
         return condition()
+
+    async def _caught_up(self) -> None:
+        """With the retained messages."""
+        while True:
+            left = min(self._last_retained + _QUIET, self._connected + 5) - time.monotonic()
+            if left <= 0:
+                return
+            await asyncio.sleep(left)
 
     async def _session(self, *topics: str) -> Session:
         """The connection, subscribed to these topics and to every rig that is followed."""
@@ -111,6 +115,7 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
         if not rig or any(sign in rig for sign in "/+#\0"):
             raise UsageError(f"{rig!r} cannot be the name of a rig")
         await self._session()
+        await self._caught_up()
         mirror = self._mirrors[rig]
         if not await self._until(lambda: mirror.status and topic in mirror.latest, 1.0):
             known = [name for name, other in self._mirrors.items() if other.status]
@@ -128,6 +133,7 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
     async def rigs(self) -> dict[str, str]:
         """Every rig on the broker: name -> "online" or "offline"."""
         await self._session()
+        await self._caught_up()
         return {name: m.status for name, m in sorted(self._mirrors.items()) if m.status}
 
     async def meta(self, rig: str) -> Message:
@@ -188,6 +194,8 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
         mirror.listeners.append(listen)
         try:
             session.send(f"rigd/{rig}/cmd/{command}", json.dumps(body, default=_plain).encode(), 1)
+            if not await self._until(lambda: answers or mirror.status, 1.0):
+                await self._caught_up()
             await self._until(lambda: answers or mirror.status != "online", patience)
             await self._until(lambda: answers, 0.5)
         finally:

@@ -16,6 +16,10 @@ from rigmqtt.line import Line
 _PATIENCE, _MOST_BYTES = 20.0, 2_000_000
 
 
+class NoAnswer(Unreachable):
+    pass
+
+
 class Queries:
     """It has a connection of its own, so that no reply or telemetry waits behind an answer."""
 
@@ -45,7 +49,7 @@ class Queries:
             self.line.session.send(f"rigd/{rig}/query", wire.encode(query._asdict()), 0)
             answer = await asyncio.wait_for(waiting, _PATIENCE)
         except TimeoutError:
-            raise Unreachable(
+            raise NoAnswer(
                 f"{rig} does not answer for its record; the broker's access list must let this "
                 f"user write rigd/{rig}/query, and the daemon read it"
             ) from None

@@ -1,5 +1,7 @@
 """The rig files, scenarios and service files that come with rigd."""
 
+import re
+from itertools import takewhile
 from pathlib import Path
 
 from rigd.errors import FileError
@@ -13,6 +15,30 @@ FOLDER = _PACKAGE / "_shipped" if (_PACKAGE / "_shipped").is_dir() else _PACKAGE
 def rigs() -> dict[str, Path]:
     patterns = ("*.toml", "papers/*.toml", "modules/*.toml", "devices/*.toml")
     return {path.stem: path for pattern in patterns for path in sorted(FOLDER.glob(pattern))}
+
+
+def for_hardware(words: str) -> dict[str, str]:
+    """The rigs whose name, opening comment, drivers or addresses have each of these words.
+
+    Each comes with its first sentence. A word may be cut short, but not begin within another.
+    """
+    found = {}
+    for name, path in rigs().items():
+        text = path.read_text("utf-8")
+        opening = " ".join(line[1:].strip() for line in takewhile(_is_comment, text.splitlines()))
+        wiring = re.findall(r'(?m)^(?:driver|factory|url) = "([\w.+]+)', text)
+        about = " ".join([name, opening, *wiring])
+        if all(
+            re.search(rf"(?i)\b{re.escape(word)}", about)
+            for word in words.replace(",", " ").split()
+        ):
+            found[name] = re.split(r"\. |, after | \(eq", opening)[0].rstrip(".")
+    exact = words.strip().lower()
+    return {exact: found[exact]} if exact in found else found
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith("#")
 
 
 def scenarios() -> dict[str, Path]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from rigd.client.queries import Queries
+from rigd.client.queries import NoAnswer, Queries
 from rigd.errors import Unreachable
 from rigd.thinning import Column, joined, longest_silence
 from rigd.web.frames import trend
@@ -22,6 +22,7 @@ _BUCKETS = 1000
 LONGEST = 31 * 86400.0
 #: The newest samples are not on the daemon's disk yet.
 _UNWRITTEN = 2.0
+_ASK_AGAIN = 120.0
 
 
 def _table(found: Recorded) -> dict[str, Column]:
@@ -36,6 +37,8 @@ class Archive:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self.queries: Queries | None = None
+        #: By rig: until when it is not asked again, and why.
+        self._unanswered: dict[str, tuple[float, str]] = {}
 
     async def _ask(
         self, rig: Rig, kind: str, start: float, end: float, after: tuple[int, int] = (0, -1)
@@ -45,9 +48,16 @@ class Archive:
             raise Unreachable("this rig keeps no record")
         if self._lab.link(rig) != "live":
             raise Unreachable("the record is out of reach until the rig is live")
+        until, why = self._unanswered.get(rig.name, (0.0, ""))
+        if self._lab.clock() < until:
+            raise Unreachable(why)
         try:
             times = rig.clock(start), rig.clock(end)
             return Recorded.model_validate(await self.queries.ask(rig.name, kind, *times, after))
+        except NoAnswer as error:
+            if self._lab.link(rig) == "live":
+                self._unanswered[rig.name] = self._lab.clock() + _ASK_AGAIN, str(error)
+            raise
         except ValidationError:
             raise Unreachable("the rig's answer is out of shape") from None
 

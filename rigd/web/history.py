@@ -32,6 +32,8 @@ class _Block:
 class History:
     def __init__(self) -> None:
         self._blocks: deque[_Block] = deque()
+        #: Of the memory, in bytes, where there are many rigs.
+        self.share = 8 * _MOST_CELLS
 
     def __len__(self) -> int:
         return sum(block.rows for block in self._blocks)
@@ -60,7 +62,7 @@ class History:
         blocks = self._blocks
         while blocks and (
             len(self) - blocks[0].rows >= MOST_SAMPLES
-            or self.nbytes > 8 * _MOST_CELLS
+            or self.nbytes > min(8 * _MOST_CELLS, self.share)
             or len(blocks) >= _MOST_BLOCKS
         ):
             blocks.popleft()

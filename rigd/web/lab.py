@@ -12,7 +12,9 @@ from rigd.web.rig import Link, Rig
 from rigmqtt.broker import Broker
 from rigmqtt.line import Line
 
-MOST_RIGS = 256
+MOST_RIGS = 1024
+#: Of all rigs' histories together.
+_MOST_BYTES = 1_000_000_000
 _MEND_EVERY = 3.0
 _ANNOUNCING = ("status", "meta", "state", "health")
 _TOPICS = (*_ANNOUNCING, "telemetry", "event")
@@ -87,4 +89,5 @@ class Lab:
                 return False
             del self.rigs[min(gone, key=lambda old: (old.heard, old.meta is not None)).name]
         self.rigs[rig.name] = rig
+        rig.history.share = _MOST_BYTES // len(self.rigs)
         return True

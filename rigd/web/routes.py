@@ -10,6 +10,7 @@ from urllib.parse import quote, urlencode
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from pydantic import Field
 
 from rigd.errors import Unreachable
 from rigd.mqtt import wire
@@ -17,8 +18,8 @@ from rigd.web import metrics
 from rigd.web.access import Access
 from rigd.web.archive import LONGEST, Archive
 from rigd.web.feed import Feed
-from rigd.web.lab import Lab
-from rigd.web.messages import Few, Name, Shape
+from rigd.web.lab import MOST_RIGS, Lab
+from rigd.web.messages import Name, Shape
 from rigd.web.relay import Relay
 from rigd.web.rig import Rig
 from rigd.web.table import as_csv
@@ -42,7 +43,7 @@ _SIGNED_IN_FOR = 90 * 86400
 
 
 class Stop(Shape):
-    rigs: Few[Name]
+    rigs: list[Name] = Field(max_length=MOST_RIGS)
 
 
 def _files() -> dict[str, tuple[bytes, str]]:
@@ -93,7 +94,7 @@ class Routes:
         async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
             response.headers.update(_HEADERS)
 
-        app = web.Application(middlewares=[guard], client_max_size=64_000)
+        app = web.Application(middlewares=[guard], client_max_size=Stop.most_bytes)
         app.on_response_prepare.append(add_headers)
         app.router.add_get("/", self._page)
         app.router.add_post("/", self._sign_in, name="login")

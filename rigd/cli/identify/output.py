@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rigd.cli.common import console, print_json, say, table
+from rigd.cli.common import print_json, say
 from rigd.cli.identify.data import Reader
 from rigd.cli.identify.job import Done
+from rigd.cli.screen import console, table
 from rigd.errors import FileError, RigdError
 from rigd.files.edit import section_text, write_section
 from rigd.files.rig import Rig

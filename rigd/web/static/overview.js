@@ -19,6 +19,22 @@ function row(name, value, its, aside) {
   return h("tr", h("th", { scope: "row" }, name), cells);
 }
 
+/** The tab's word, the tag's kind, and the words beside a count; the worst first. */
+const TROUBLES = [
+  ["TRIPPED", "trip", "tripped"],
+  ["ALARM", "alarm", "in alarm"],
+  ["NO DATA", "stale", "without data"],
+  ["OFFLINE", "stale", "offline"],
+  ["UNKNOWN", "stale", "unknown"],
+];
+/** With more rigs than this, there is a search box, and only the cards in view are kept up. */
+const FEW = 12;
+
+function rank({ link, mode, alarms }) {
+  const place = TROUBLES.findIndex(([word]) => word === headline(link, mode, alarms.length));
+  return place < 0 ? TROUBLES.length : place;
+}
+
 class Card {
   constructor(name, stopper) {
     [this.tags, this.findings, this.values] = [h("div.tags"), h("div.findings"), h("tbody")];
@@ -37,7 +53,7 @@ class Card {
     );
   }
 
-  show(rig, link) {
+  show(rig, link, inView) {
     const { mode, trips, alarms, simulated, sensors, actuators } = rig;
     const live = link === "live";
     const condition = trips.length ? "trip" : alarms.length ? "alarm" : "";
@@ -51,6 +67,7 @@ class Card {
       trips.map((message) => h("p.finding.trip", "Trip: ", message)),
       alarms.map((message) => h("p.finding.alarm", "Alarm: ", message)),
     ]);
+    if (!inView && this.values.rows.length) return;
     render(this.values, [sensors, actuators], () => [
       sensors.map(sensorRow),
       actuators.map(outputRow),
@@ -75,7 +92,17 @@ export class Overview {
       h("p", "A rig shows here as soon as its daemon reaches the broker. To try one:"),
       h("p", h("code", "rigd run water-heater --sim")),
     );
-    this.node = h("div", this.empty, this.grid);
+    const words = "Find a rig";
+    const oninput = () => this.arrange();
+    this.search = h("input", { type: "search", placeholder: words, "aria-label": words, oninput });
+    this.finder = h("span.box.finder", { hidden: true }, this.search);
+    this.node = h("div", this.empty, this.finder, this.grid);
+    this.inView = new WeakSet();
+    this.watcher = new IntersectionObserver(
+      (entries) =>
+        entries.forEach((each) => this.inView[each.isIntersecting ? "add" : "delete"](each.target)),
+      { rootMargin: "100%" },
+    );
   }
 
   stop() {
@@ -89,8 +116,21 @@ export class Overview {
       rigs.map(({ name }) => [name, old.get(name) ?? new Card(name, this.stopper)]),
     );
     this.empty.hidden = rigs.length > 0;
-    // In the order of their names whatever happens, so that each is found where it was.
-    render(this.grid, [...this.cards.keys()], () => [...this.cards.values()].map((c) => c.node));
+    this.finder.hidden = rigs.length <= FEW && !this.search.value;
+    for (const [name, { node }] of this.cards) if (!old.has(name)) this.watcher.observe(node);
+    for (const [name, { node }] of old) if (!this.cards.has(name)) this.watcher.unobserve(node);
+    this.arrange();
+  }
+
+  /** Those in trouble first, and then by name. Nothing moves while the pointer is on a Stop. */
+  arrange() {
+    if (this.grid.querySelector(".stop:hover") && matchMedia("(hover: hover)").matches) return;
+    const wanted = this.search.value.trim().toLowerCase();
+    const names = this.rigs
+      .filter(({ name }) => name.toLowerCase().includes(wanted))
+      .sort((a, b) => rank(a) - rank(b))
+      .map(({ name }) => name);
+    render(this.grid, names, () => names.map((name) => this.cards.get(name).node));
   }
 
   /** Returns a word for the tab's title. */
@@ -98,18 +138,13 @@ export class Overview {
     const counts = new Map();
     for (const rig of this.rigs) {
       const link = this.link.lost ? "unknown" : rig.link;
-      this.cards.get(rig.name).show(rig, link);
+      const card = this.cards.get(rig.name);
+      card.show(rig, link, this.rigs.length <= FEW || this.inView.has(card.node));
       const word = headline(link, rig.mode, rig.alarms.length);
       if (word === "TRIPPED") this.stopper.sawTripped(rig.name);
       counts.set(word, (counts.get(word) ?? 0) + 1);
     }
-    const kinds = [
-      ["TRIPPED", "trip", "tripped"],
-      ["ALARM", "alarm", "in alarm"],
-      ["NO DATA", "stale", "without data"],
-      ["OFFLINE", "stale", "offline"],
-      ["UNKNOWN", "stale", "unknown"],
-    ].filter(([word]) => counts.has(word));
+    const kinds = TROUBLES.filter(([word]) => counts.has(word));
     render(header, [...counts], () =>
       kinds.map(([word, kind, words]) => tag(kind, `${counts.get(word)} ${words}`)),
     );

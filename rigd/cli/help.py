@@ -1,0 +1,88 @@
+"""Help in plain text and in the user's terms, which needs no command's libraries."""
+
+import ast
+import inspect
+from functools import cache
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from typer.core import TyperCommand, TyperGroup
+
+#: What an option's value is called, if it has no name of its own.
+_VALUES = {"Path": "FILE", "int": "N", "float": "NUMBER"}
+_FOLDERS = ("state_dir", "root", "out")
+
+
+@cache
+def _summaries(module: str) -> dict[str, str]:
+    path = Path(__file__).parent / module
+    source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text("utf-8")
+    tree = ast.parse(source)
+    functions = (node for node in tree.body if isinstance(node, ast.FunctionDef))
+    found = {node.name.rstrip("_"): ast.get_docstring(node) or "" for node in functions}
+    return {module: ast.get_docstring(tree) or ""} | found
+
+
+def summary(command: str, module: str) -> str:
+    """Its docstring, or that of its module. Importing all modules would take half a second."""
+    return _summaries(module)[command]
+
+
+def _value_name(command: Any, name: str) -> str:
+    hint = str(get_type_hints(inspect.unwrap(command.callback)).get(name))
+    kind = next((shown for word, shown in _VALUES.items() if word in hint), "NAME")
+    return "FOLDER" if name in _FOLDERS else kind
+
+
+def _usage(command: Any) -> list[str]:
+    arguments = (param for param in command.params if param.param_type_name == "argument")
+    return ["[OPTIONS]", *(param.metavar or param.name.upper() for param in arguments)]
+
+
+def _row(command: Any, param: Any) -> tuple[str, str]:
+    text = param.help or ""
+    if param.param_type_name == "argument":
+        return param.metavar or param.name.upper(), text
+    value = "" if param.is_flag else f" {param.metavar or _value_name(command, param.name)}"
+    if not (param.default in (None, False, "") or "Default" in text):
+        text += f" Default: {param.default}."
+    text += " Required." * param.required + f" Also from {param.envvar}." * bool(param.envvar)
+    return ", ".join([*param.opts, *param.secondary_opts]) + value, text
+
+
+def _write(
+    command: Any, context: Any, page: Any, sections: dict[str, list[tuple[str, str]]]
+) -> None:
+    params = [param for param in command.get_params(context) if not param.hidden]
+    arguments = [_row(command, param) for param in params if param.param_type_name == "argument"]
+    options = [_row(command, param) for param in params if param.param_type_name == "option"]
+    command.format_usage(context, page)
+    about, _, example = inspect.cleandoc(command.help or "").partition("Example: ")
+    page.write_paragraph()
+    page.write_text(about.strip())
+    if example:  # On one line, so that it can be copied.
+        page.write(f"\nExample: {' '.join(example.split())}\n")
+    explained = [row for row in arguments if row[1]]
+    for title, rows in {**sections, "Arguments": explained, "Options": options}.items():
+        if rows:
+            with page.section(title):
+                page.write_dl(rows)
+
+
+class Command(TyperCommand):
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return _usage(self)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _write(self, ctx, formatter, {})
+
+
+class Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for name, command in self.commands.items():
+            first = " ".join((command.help or "").split("\n\n")[0].split()).split(". ")[0]
+            panel = getattr(command, "rich_help_panel", None)
+            title = panel if isinstance(panel, str) else "Commands"
+            sections.setdefault(title, []).append((name, first.rstrip(".") + "."))
+        _write(self, ctx, formatter, sections)

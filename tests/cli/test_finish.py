@@ -1,0 +1,87 @@
+"""Help, completion, `rigd init` by hardware, and groups."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from rigd.cli import COMMANDS, make_app
+from tests.support.programs import ROOT, need, rigd
+
+NAMES = [name for group in COMMANDS.values() for name in group]
+
+
+def test_no_help_shows_an_internal_type():
+    app = make_app()
+    for words in (*([name] for name in NAMES), ["tune", "pid"], ["tune", "common-pi"], []):
+        text = CliRunner().invoke(app, [*words, "--help"]).output
+        assert "Example: rigd" in text and not re.search(
+            r"<\w+|\{[A-Za-z]|list\[|INTEGER|TEXT", text
+        )
+
+
+def test_the_first_help_is_the_same_without_importing_any_command():
+    program = "import sys, atexit; from rigd.cli import main\n"
+    program += "atexit.register(lambda: print({'numpy', 'rich'} & set(sys.modules))); main()"
+    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True)
+    whole = CliRunner().invoke(make_app(), ["--help"], prog_name="rigd").output
+    assert sorted(done.stdout.split()) == sorted([*whole.split(), "set()"])
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
+@pytest.mark.parametrize(
+    ("line", "wanted"),
+    [
+        ("rigd rel", "reload"),
+        ("rigd sim water-h", "water-heater"),
+        ("rigd tune pid --pe", "--peak"),
+    ],
+)
+def test_completion(shell, line, wanted):
+    env = {"_RIGD_COMPLETE": f"complete_{shell}", "_TYPER_COMPLETE_FISH_ACTION": "get-args"}
+    typed = {"COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
+    env |= typed if shell == "bash" else {"_TYPER_COMPLETE_ARGS": line}
+    assert wanted in rigd(env=env).stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "source"),
+    [
+        ("Tasmota", "tasmota"),
+        ("pi ds18b20", "fridge-pi"),
+        ("max31856", "kiln-pi"),
+        ("tclab", "tclab"),
+    ],
+)
+def test_init_by_hardware(tmp_path, words, source):
+    assert f"from {source}." in rigd("init", "mine", "--hardware", words, cwd=tmp_path).stdout
+    assert 'name = "mine"' in (tmp_path / "mine.toml").read_text()
+
+
+def test_init_lists_what_fits_and_then_writes_nothing(tmp_path):
+    several = rigd("init", "--hardware", "raspberry", code=2, cwd=tmp_path).stderr
+    assert "kiln-pi" in several and "fridge-pi" in several and "julabo" not in several
+    assert "--list" in rigd("init", "--hardware", "toaster", code=2, cwd=tmp_path).stderr
+    assert "Julabo circulator" in rigd("init", "--list", cwd=tmp_path).stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_group_has_the_same_unit_with_its_own_folders(tmp_path):
+    rigd("install", "kiln", "--group", "ovens", "--root", tmp_path)
+    assert "another process" in rigd("install", "kiln", "--root", tmp_path, code=2).stderr
+    units = tmp_path / "etc/systemd/system"
+    assert (tmp_path / "etc/rigd/ovens/kiln.toml").exists()
+    assert (units / "rigd@ovens.service.d/devices.conf").exists()
+    verify = need("systemd-analyze", "systemd"), "verify", "--recursive-errors=no"
+    done = subprocess.run([*verify, units / "rigd@ovens.service"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    plain, group = (
+        {
+            re.sub("[-/]%i", "", line)
+            for line in (ROOT / "config/systemd" / name).read_text().splitlines()
+        }
+        for name in ("rigd.service", "rigd@.service")
+    )
+    assert {line[:11] for line in plain ^ group if not line.startswith("#")} == {"Description"}
