@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 
 #: What an option's value is called, if it has no name of its own.
 _VALUES = {"Path": "FILE", "int": "N", "float": "NUMBER"}
-_FOLDERS = ("state_dir", "root", "out")
+_FOLDERS = ("state_dir", "root")
 
 
 @cache
@@ -47,7 +47,7 @@ def _row(command: Any, param: Any) -> tuple[str, str]:
     if not (param.default in (None, False, "") or "Default" in text):
         text += f" Default: {param.default}."
     text += " Required." * param.required + f" Also from {param.envvar}." * bool(param.envvar)
-    return ", ".join([*param.opts, *param.secondary_opts]) + value, text
+    return ", ".join([*sorted(param.opts, key=len), *param.secondary_opts]) + value, text
 
 
 def _write(

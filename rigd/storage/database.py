@@ -5,7 +5,7 @@ import math
 import sqlite3
 import time
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ _PAGE = 4096
 _AGE_CHECK_EVERY = 600.0
 #: The size is looked at after this many samples.
 _TRIM_EVERY = 100
+_ROWS_AT_ONCE = 20
 #: Old rows go in bites, so that neither the log nor the wait for new rows grows large.
 _BITE_SHARE, _LARGEST_BITE = 0.02, 20_000
 _END = (2**62, 0.0)
@@ -43,6 +44,7 @@ class Database:
     def _open(self) -> sqlite3.Connection:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._connection = db = sqlite3.connect(self._path, timeout=1.0)
+        self._log = Path(f"{self._path.resolve()}-wal")
         mark = [db.execute(f"PRAGMA {k}").fetchone()[0] for k in ("application_id", "user_version")]
         fresh = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
         if not fresh and mark != [schema.APPLICATION_ID, schema.FORMAT]:
@@ -69,8 +71,13 @@ class Database:
                         "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head
                     ).lastrowid
                 )
-                db.executemany(f"INSERT INTO samples VALUES ({run}, ?, ?, ?, ?, ?, ?)", samples)
-                db.executemany(f"INSERT INTO events VALUES (NULL, {run}, ?, ?, ?)", events)
+                # Each statement makes this thread wait for the interpreter, and then the sample.
+                for first in range(0, len(samples), _ROWS_AT_ONCE):
+                    rows = samples[first : first + _ROWS_AT_ONCE]
+                    places = ", ".join([f"({run}, ?, ?, ?, ?, ?, ?)"] * len(rows))
+                    db.execute(f"INSERT INTO samples VALUES {places}", [*chain(*rows)])
+                if events:
+                    db.executemany(f"INSERT INTO events VALUES (NULL, {run}, ?, ?, ?)", events)
             self._run = run
             self._untrimmed += len(samples) + 20 * len(events)
             due = self._untrimmed >= _TRIM_EVERY or time.monotonic() > self._age_check_due
@@ -93,7 +100,7 @@ class Database:
 
     def _log_size(self) -> int:
         try:
-            return Path(f"{self._path.resolve()}-wal").stat().st_size
+            return self._log.stat().st_size
         except FileNotFoundError:
             return 0
 

@@ -21,7 +21,7 @@ from rigd.mqtt.messages import Event
 from rigd.storage import schema
 from rigd.storage.database import HELD_OPEN, Database
 
-FLUSH_EVERY = 0.5
+FLUSH_EVERY = 0.75
 #: The disk may stall this long before records are dropped.
 _STALL = 20.0
 #: A disk that is nearly full comes and goes; the alarm stays until it has worked this long.

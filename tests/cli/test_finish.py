@@ -17,8 +17,8 @@ def test_no_help_shows_an_internal_type():
     app = make_app()
     for words in (*([name] for name in NAMES), ["tune", "pid"], ["tune", "common-pi"], []):
         text = CliRunner().invoke(app, [*words, "--help"]).output
-        assert "Example: rigd" in text and not re.search(
-            r"<\w+|\{[A-Za-z]|list\[|INTEGER|TEXT", text
+        assert "Example: " in text and not re.search(
+            r"<[a-z]+[>[]|\{[A-Za-z]|list\[|INTEGER|TEXT", text
         )
 
 

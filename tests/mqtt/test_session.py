@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rigmqtt.broker import parse_broker_url
 from rigmqtt.session import connect
-from tests.support.programs import ROOT
+from tests.support.programs import ROOT, wait_for
 
 
 async def test_a_publish_from_the_receiver_leaves_no_writer_spinning(lab):
@@ -69,6 +69,16 @@ async def test_the_private_names_of_the_libraries_are_where_rigd_looks_for_them(
         assert internals.backlog == 0
         internals.discard()
         assert internals.hung_up
+
+
+async def test_streamed_messages_of_every_length_arrive_whole_and_in_order(lab):
+    spy = lab.spy("ü/#")
+    sent = [b"x" * size for size in (1, 0, *range(115, 130), *range(16370, 16390))]
+    async with connect(parse_broker_url(lab.url), lambda _: None) as session:
+        for number, payload in enumerate(sent):
+            session.send("ü/a", payload, qos=int(number % 7 == 6))
+        await asyncio.to_thread(wait_for, lambda: len(spy.messages) == len(sent))
+    assert [message.payload for message in spy.messages] == sent
 
 
 def test_one_file_alone_uses_them():
