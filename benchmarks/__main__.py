@@ -1,7 +1,7 @@
 """`make bench` runs every benchmark, and `make bench ONLY="timing scale"` some of them.
 
 Each prints its figures beside its target, and exits with 1 if it misses one. Run them on a quiet
-machine. All of them take about an hour and a quarter.
+machine. All of them take about two hours.
 """
 
 import subprocess

@@ -53,7 +53,7 @@ def main() -> int:
         if sys.argv[1:]:
             page.screenshot(path=sys.argv[1])
         visitor.close()
-        time.sleep(1)
+        time.sleep(5)  # Its processes take a while to end.
         listener = listen(lab, "rigd/heater/telemetry")
         for _ in range(2 * LOADS):
             assert len(dashboard.request("/private/trend?rig=water-heater").text) > 50_000

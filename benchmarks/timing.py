@@ -154,7 +154,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("conditions", nargs="*", default=["quiet", "loaded", "flood"],
                         help="also: shared (a load on our core), priority (as root)")  # fmt: skip
-    parser.add_argument("--rounds", type=int, default=7, help="when quiet; else 3")
+    parser.add_argument("--rounds", type=int, default=5, help="when quiet; else 3")
     parser.add_argument("--seconds", type=float, default=4)
     parser.add_argument("--plot", type=Path)
     options, targets, results = parser.parse_args(), Targets(), {}

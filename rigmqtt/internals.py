@@ -67,7 +67,7 @@ class Internals:
         while size > 127:
             size, low = divmod(size, 128)
             length.append(low | 128)
-        packet = b"\x30%b%c%b%b" % (length, size, head, payload)
+        packet = b"\x30%b%c%b%b" % (bytes(length), size, head, payload)
         entry: Any = {"command": 0, "mid": 0, "qos": 0, "pos": 0, "info": None}
         entry["to_process"], entry["packet"] = len(packet), packet
         self.paho._out_packet.append(entry)

@@ -1,6 +1,7 @@
 """The model that a live test shows, on a rig that may drift, count coarsely, or hang on a relay."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from rigd.autotune.loop import Loop
 from rigd.client.trace import Columns
 from rigd.identify.choice import PER_PARAMETER
-from rigd.identify.fit import LinearFit, fit_linear, prepare
+from rigd.identify.fit import LinearFit, fit_output, prepare
 from rigd.identify.forms import FORMS, Past, Shape
 from rigd.identify.past import Input, forced
 from rigd.identify.search import Search, Structure, Trial, best
@@ -21,6 +22,7 @@ _UNFORCED: list[tuple[Past, int]] = [("moving", 0), ("rest", 1)]
 _UNFORCED += [("moving", 1), ("moving", 2), ("moving", 3)]
 #: However many readings a test has, they weigh no more than this many independent ones.
 _MOST_INDEPENDENT = 150
+_MOST_CYCLES = 8
 
 
 class Test(NamedTuple):
@@ -28,6 +30,8 @@ class Test(NamedTuple):
     u: Series
     y: Series
     before: float
+    #: Of the relay whose pulses are the input.
+    cycle: float = 0.0
 
     @classmethod
     def of(cls, loop: Loop, columns: Columns) -> "Test":
@@ -44,7 +48,7 @@ class Test(NamedTuple):
         earlier = np.tile(first, len(t) // 4 // len(first) + 1)
         t = np.append(np.arange(len(earlier)) * period, t + len(earlier) * period)
         u = low + (high - low) * np.append(earlier, contact)
-        return cls(t, u, np.append(earlier * np.nan, y), before)
+        return cls(t, u, np.append(earlier * np.nan, y), before, loop.cycle)
 
     @property
     def resolution(self) -> float:
@@ -61,10 +65,10 @@ class Test(NamedTuple):
             return self
         t, y = ((each[rows] + each[rows + 1]) / 2 for each in (self.t, self.y))
         times, u = np.insert(self.t, rows + 1, t), np.insert(self.u, rows + 1, self.u[rows])
-        return Test(times, u, np.insert(self.y * np.nan, rows + 1, y), self.before)
+        return self._replace(t=times, u=u, y=np.insert(self.y * np.nan, rows + 1, y))
 
-    def fit(self, model: str) -> LinearFit:
-        return fit_linear(self.t, self.u, self.y, model, self.before)
+    def fit(self, model: str, near: Shape) -> LinearFit:
+        return fit_output([Input(self.t, self.u, given=self.before)], self.y, model, near=near)
 
 
 def sees_contact(loop: Loop) -> bool:
@@ -86,12 +90,43 @@ def unforced(test: Test, model: str, richest: int = len(_UNFORCED)) -> tuple[Sea
         starts = best(search.project(structure, [shape]) for shape in grid), trials[-1]
         trials.append(best(search.refine(structure, each.shapes) for each in starts))
 
+    if richest:  # A wall or a room that cools at a pace of its own.
+        still = Input(test.t, 0 * test.t).path(0.0, FORMS["fopdt"], "moving")
+        structure = Structure((own.path(test.before, form, "moving"), still))
+        paces = [Shape((search.end * share,), 0.0) for share in (0.1, 0.3, 1.0)]
+        shapes = [*grid, *(each.shapes[0] for each in trials)]
+        near = best(search.project(structure, pair) for pair in product(shapes, paces))
+        trials.append(search.refine(structure, near.shapes))
+
+    if test.cycle and model != "fopdt":  # A look at how far it has come needs no such care.
+        trials = [_in_the_right_cycle(search, trial, test.cycle) for trial in trials]
+
     def cost(trial: Trial) -> float:
         size = sum(map(len, trial.weights))
         readings = min(len(search.t), _MOST_INDEPENDENT)
         return readings * float(np.log(search.ratio(trial, trials[0]))) + PER_PARAMETER * size
 
     return search, min(trials, key=cost)
+
+
+def _in_the_right_cycle(search: Search, trial: Trial, cycle: float) -> Trial:
+    """The ripple makes a minimum of each delay that is whole cycles off."""
+    for _ in range(_MOST_CYCLES):
+        (times, delay, _), *others = trial.shapes
+        delays = (delay + count * cycle for count in (-3, -2, -1, 1, 2, 3))
+        starts = [
+            [Shape((times[0], search.interval / 4)[: len(times)], d), *others]
+            for d in delays
+            if d >= 0
+        ]
+        near = sorted(
+            (search.project(trial.structure, each) for each in starts), key=lambda t: t.squares
+        )
+        found = best(search.refine(trial.structure, each.shapes) for each in near[:2])
+        if found.squares > 0.99 * trial.squares:
+            break
+        trial = found
+    return trial
 
 
 def best_fit(test: Test, returned: bool) -> LinearFit:
@@ -101,13 +136,14 @@ def best_fit(test: Test, returned: bool) -> LinearFit:
 
     def under(t: Series) -> Series:
         """Beside its last value, which is the nearest to where the plant would rest."""
+        t = np.clip(t, search.all_t[0], search.end)  # Beyond its readings it can be anything.
         part = search.output(trial, t) - search.output(forced(trial), t)
         return np.asarray(part - part[-1])
 
     clean = exact._replace(y=exact.y - under(exact.t))
-    fit = clean.fit("fopdt")
+    fit = clean.fit("fopdt", near := trial.shapes[0])
     if fit.lags[0] > 3 * test.t[-1]:
-        fit = clean.fit("integrating")
-    elif (second := clean.fit("sopdt")).rmse < 0.7 * fit.rmse:
+        fit = clean.fit("integrating", near)
+    elif (second := clean.fit("sopdt", near)).rmse < 0.7 * fit.rmse:
         fit = second
     return replace(fit, fitted=np.interp(test.t, exact.t, fit.fitted) + under(test.t))

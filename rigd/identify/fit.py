@@ -11,7 +11,7 @@ from rigd.identify import diagnosis, doubts, series
 from rigd.identify.choice import only, simplest, without_idle
 from rigd.identify.diagnosis import Finding
 from rigd.identify.fitted import FittedPath, LinearFit
-from rigd.identify.forms import FORMS, Form
+from rigd.identify.forms import FORMS, Form, Shape
 from rigd.identify.past import (
     Found,
     Input,
@@ -73,13 +73,17 @@ def fit_output(
     model: str,
     name: str = "the output",
     others: Sequence[Input] = (),
+    near: Shape | None = None,
 ) -> LinearFit:
-    """`others` are further columns, which may turn out to matter. Raises `CannotFit`."""
+    """`others` are further columns, which may turn out to matter. Raises `CannotFit`.
+
+    `near` is where the fit of one input is known to lie, which saves the scan.
+    """
     if model not in LINEAR_MODELS:
         raise UsageError(unknown("model", model, LINEAR_MODELS))
     form = FORMS[{"auto": "fopdt", "lead": "inverse"}.get(model, model)]
     search, outputs, start = prepare(inputs, y, name, form)
-    trial = search.first(start)
+    trial = search.refine(start, [near.as_form(form)]) if near else search.first(start)
     minima = search.minima if len(inputs) == 1 else []
     found = choose_past(search, search.polish(trial), inputs)
     columns = list(diagnosis.other_columns(search, found, inputs, others, name))

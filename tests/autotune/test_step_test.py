@@ -1,6 +1,7 @@
 """The live experiment, in virtual time: the client's part is real, and the rig is a `Bench`."""
 
 import contextlib
+import random
 
 import pytest
 
@@ -92,18 +93,42 @@ RIGS = {
     "in whole kelvin": {"count": 1, "noise": 0.05, "base": 20.4},
     "behind a relay": {"relay": {"cycle": 20}},
     "behind a slow relay": {"relay": {"cycle": 50, "min_on": 3, "min_off": 3}},
+    "cooling, in quarters of a kelvin": {
+        "warm": 40,
+        "count": 0.25,
+        "noise": 0,
+        "lag": 150,
+        "delay": 15,
+    },
+    "with a wall that outweighs the step": {"wall": 25, "gain": 0.5, "lag": 60, "delay": 17},
+    "with a delay of many cycles": {"relay": {"cycle": 10}, "lag": 150, "delay": 49, "base": 33},
     "all at once": {"warm": 30, "wall": 10, "count": 0.25, "relay": {"cycle": 10}},
 }
-QUICK = "cooling", "in whole kelvin", "behind a relay", "all at once"
+
+
+def random_rig(seed):
+    dice = random.Random(seed)
+    lag, gain = dice.choice([20, 60, 150, 300]), dice.choice([0.5, 1, 1])
+    rig = {"gain": gain, "lag": lag, "delay": round(lag * dice.uniform(0.1, 0.4)), "seed": seed}
+    rig |= {"noise": dice.choice([0, 0.02, 0.05]), "base": dice.choice([0, 20.3, 33])}
+    for trouble in dice.sample(["warm", "wall", "count", "relay"], dice.choice([1, 1, 2, 3])):
+        sizes = {"warm": dice.choice([15, 40]), "wall": dice.choice([5, 25])}
+        sizes["count"] = dice.choice([0.0625, 0.25, 0.5])
+        rig[trouble] = (sizes | {"relay": {"cycle": dice.choice([5, 10, 30])}})[trouble]
+    return rig
+
+
+RIGS |= {f"random {seed}": random_rig(seed) for seed in range(200, 280)}
+QUICK = "cooling, in quarters of a kelvin", "in whole kelvin", "all at once"
 
 
 @pytest.mark.parametrize("rig", sweep(QUICK, RIGS))
 def test_the_model_is_the_same_within_15_percent(rig):
     loop, fit = experiment(**RIGS[rig])
-    (found,), true = model_of(loop, fit)["paths"], {"lag": 100, "delay": 12} | RIGS[rig]
+    (found,), true = model_of(loop, fit)["paths"], {"gain": 1, "lag": 100, "delay": 12} | RIGS[rig]
     lag, *second = found["lags"]
     assert [found["gain"], lag, found["delay"] + sum(second)] == pytest.approx(
-        [1, true["lag"], true["delay"]], rel=0.15
+        [true["gain"], true["lag"], true["delay"]], rel=0.15
     )
 
 
