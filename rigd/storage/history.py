@@ -161,18 +161,20 @@ class _Reader:
             limit = max(_MOST_CELLS // (len(names) + 3), 1)
             if block.run >= run and (part := self._read(block, ", seq, tick", limit)):
                 part["t"] = np.round(part.pop("tick") * self._data(block.run)["period"], 9)
-                events = self._events_within(block.run, part["t"])
+                events = self._events_within(
+                    block.run, part["t"][0] if part["seq"][0] else 0.0, part["t"][-1]
+                )
                 end = events[-1]["t"] + 1e-6 if len(events) == _MOST_EVENTS else math.inf
-                rows = int(np.searchsorted(part["t"], end))
+                rows = max(int(np.searchsorted(part["t"], end)), 1)
                 after = block.run, int(part.pop("seq")[:rows][-1])
                 table = {name: values[:rows].tolist() for name, values in part.items()}
                 return {"columns": table, "names": names, "events": events, "after": after}
         return {}
 
-    def _events_within(self, run: int, t: Column) -> list[dict[str, Any]]:
+    def _events_within(self, run: int, start: float, end: float) -> list[dict[str, Any]]:
         select = "SELECT event FROM events WHERE run = ? AND t BETWEEN ? AND ?"
         select += " ORDER BY t, id LIMIT ?"
-        rows = self._db.execute(select, (run, t[0] - 1e-6, t[-1] + 1e-6, _MOST_EVENTS))
+        rows = self._db.execute(select, (run, start - 1e-6, end + 1e-6, _MOST_EVENTS))
         return [_brief(text) for (text,) in rows]
 
     def events(self) -> dict[str, Any]:

@@ -30,6 +30,10 @@ def payload(dice, rig):
     old = table.get(key, 1.0)
     new = not old if isinstance(old, bool) else number(dice, old if type(old) is float else 1.0)
     sensor, actuator = dice.choice(list(rig.setpoints)), dice.choice(list(rig.actuators))
+    segment = {"to": {sensor: rig.setpoints[sensor].value}, "ramp": number(dice, 9 * rig.period)}
+    segment |= dice.choice(
+        [{"hold_back": 1}, {"until": f"1 / {sensor} > 0"}, {"outputs": {actuator: 0}}]
+    )
     return dice.choices(
         [
             ("setpoint", {"values": {sensor: number(dice, rig.setpoints[sensor].value)}}),
@@ -39,8 +43,10 @@ def payload(dice, rig):
             ("output", {"values": {actuator: number(dice, rig.actuators[actuator].limits[1] / 2)}}),
             ("undo", {}),
             ("stop", {}),
+            ("profile", {"segments": [segment], "begin": "reading", "band": {sensor: [-1e9, 1e9]}}),
+            (dice.choice(["pause", "continue", "abort"]), {}),
         ],
-        [6, 6, 3, 2, 2, 2, 0.5],
+        [6, 6, 3, 2, 2, 2, 0.5, 2, 3],
     )[0]
 
 

@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from rigd import Refused
+from rigd import Client, Refused
 from tests.support.lab import merged, quick_heater
 from tests.support.programs import free_port, rigd, wait_for
 
@@ -71,7 +71,7 @@ def test_an_actuator_leaves_only_once_it_is_safe(lab):
     plant.send(signal.SIGSTOP)
     client.stop("heater")
     lab.write(merged(with_fan, {"actuators": {"fan": None}}))
-    refused = refusal(lambda: client.send("heater", "reload"))
+    refused = refusal(lambda: Client.send(client, "heater", "reload"))  # Without its repeats.
     assert refused.code == "unsafe" and "fan has not confirmed" in refused.message
     plant.send(signal.SIGCONT)
     wait_for(lambda: lab.outputs(plant)["fan"] == 0)

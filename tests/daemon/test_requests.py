@@ -81,7 +81,15 @@ SOUND = {
         "params": {"kc": 1, "ti": 30, "feedforward": {}},
         "expires": 1e12,
     },
-    "profile": {"segments": [{"to": {"temperature": 35}, "ramp": 2, "soak": 1}], "repeat": 2},
+    "profile": {
+        "segments": [
+            {"to": {"temperature": 35}, "ramp": 2, "soak": 1, "hold_back": 1, "until": "flow > 1"}
+        ],
+        "repeat": 2,
+        "begin": "reading",
+        "resume_within": 5,
+    },
+    "model": {"model": {"type": "water-heater", "gain": 190}, "params": {"tau": 9}, "by": "a@b"},
     "experiment": {"kind": "prbs", "amplitude": 0.1, "duration": 3, "bit_time": 1, "band": {}},
 }
 

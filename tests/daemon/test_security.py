@@ -8,6 +8,7 @@ from rigd import Client, Unreachable
 from rigmqtt.broker import Broker
 from tests.support.lab import quick_heater
 from tests.support.programs import ROOT, need, rigd, wait_for
+from tests.web.support import Dashboard
 
 EXAMPLE = ROOT / "config/mosquitto"
 
@@ -119,3 +120,14 @@ def test_tls_with_client_certificates(tls):
     assert "is not trusted" in complaint(ca_file="stranger.crt")
     assert "client certificate" in complaint(cert_file="stranger.crt", key_file="stranger.key")
     assert "mqtts://" in rigd("status", "--broker", f"mqtt://127.0.0.1:{tls.port}", code=1).stderr
+
+
+def test_a_viewers_dashboard_gets_the_history_from_before_its_start(guarded, monkeypatch):
+    monkeypatch.setenv("RIGD_MQTT_PASSWORD", "daemon-secret")
+    guarded.launch(quick_heater(mqtt={"username": "daemon"}))
+    with login(guarded, "operator") as operator:
+        wait_for(operator.rigs)
+        operator.send("heater", "stop", by="=1+1")
+    viewer = {"RIGD_MQTT_USERNAME": "viewer", "RIGD_MQTT_PASSWORD": "viewer-secret"}
+    dashboard = Dashboard(guarded, "--read-only", env=viewer)
+    wait_for(lambda: "stop command\",'=1+1" in dashboard.request("/private/csv?rig=heater").text)
