@@ -109,10 +109,12 @@ def test_from_no_model_to_a_tuned_loop_and_back(lab, visitor):
     assert client.state("test")["model"] is None
     look(page, "autotune")
     press(card, "Apply")
+    expect(card.get_by_role("group", name="Review")).to_be_hidden()  # The reply waits for the disk.
     (found,) = wait_for(lambda: client.state("test")["model"])["paths"]
     assert [found["gain"], found["lags"][0]] == pytest.approx([0.8, 0.6], rel=0.15)
 
     daemon.end(signal.SIGKILL)
+    expect(tags(page)).to_contain_text("Offline")
     lab.daemon(rig)
     wait_for(lambda: client.rigs()["test"] == "online")
     assert client.meta("test")["model"] == "linear"

@@ -25,11 +25,13 @@ class Queries:
     def __init__(self, record: Path, publisher: Publisher, reader: Reader) -> None:
         self._record, self._publisher, self._reader = record, publisher, reader
         self._allowance = RateLimit(_PER_SECOND, _PER_SECOND)
+        # One that is too soon is told so, or its asker would take the record for out of reach.
+        self._heard = RateLimit(4 * _PER_SECOND, 4 * _PER_SECOND)
 
     def receive(self, payload: bytes) -> None:
-        if not (self._allowance.take() and (query := read_query(payload))):
+        if not (self._heard.take() and (query := read_query(payload))):
             return
-        if len(waiting := self._reader.waiting) >= _MOST_WAITING:
+        if len(waiting := self._reader.waiting) >= _MOST_WAITING or not self._allowance.take():
             self._refuse(query, "too many queries wait; try again")
             return
         waiting.add(task := asyncio.create_task(self._answer(query)))
