@@ -62,10 +62,8 @@ class Saving:
     def _save(self) -> None:
         core = self._core
         self._revision, self._outputs, self._began = core.revision, core.outputs, time.monotonic()
-        self._progress, self._segment = (
-            core.progress or 0.0,
-            core.place["segment"] if core.place else None,
-        )
+        self._progress = core.progress or 0.0
+        self._segment = place["segment"] if (place := core.place) else None
         self._on_disk.clear()
         self._saver.save(self._file, core.saved(), self._saved)
 

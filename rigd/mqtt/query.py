@@ -4,12 +4,13 @@ This is private to the dashboard and the notifier. Times are Unix times, by the 
 """
 
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from rigd.mqtt import wire
 
+Mode = Literal["off", "manual", "auto", "tripped"]
 #: Their places are the values of an answer's `mode` column.
-MODES = ("off", "manual", "auto", "tripped")
+MODES: tuple[str, ...] = get_args(Mode)
 _MOST_BYTES = 1000
 _ASKER = re.compile("[0-9a-f]{32}")
 

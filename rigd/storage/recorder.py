@@ -139,8 +139,8 @@ class Recording:
 class Recorder:
     """The thread that writes every rig's record."""
 
-    def __init__(self, recordings: Sequence[Recording] = ()) -> None:
-        self._recordings = list(recordings)
+    def __init__(self) -> None:
+        self._recordings: list[Recording] = []
         self._closing = threading.Event()
         self.thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self.thread.start()

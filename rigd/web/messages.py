@@ -1,12 +1,13 @@
 """The shapes and sizes in which the dashboard takes a rig's messages. Anyone may publish there."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
+from rigd.mqtt.query import Mode
+
 T = TypeVar("T")
-Mode = Literal["off", "manual", "auto", "tripped"]
 Name = Annotated[str, Field(max_length=200)]
 Text = Annotated[str, AfterValidator(lambda text: text[:1000])]
 Count = Annotated[int, Field(ge=0, lt=2**53)]

@@ -109,9 +109,8 @@ class CommandQueue:
                 self._seen.popitem(last=False)
         if isinstance(command := request.command, commands.Rehearsed):
             # One that waits behind a new model is rehearsed on that.
-            modelled = self._core.modelled.model or self._rehearsals
-            request.rehearsal = _FORCED if command.force else None
-            request.rehearsal = request.rehearsal if modelled or _has_model(request) else NO_MODEL
+            modelled = self._core.modelled.model or self._rehearsals or _has_model(request)
+            request.rehearsal = NO_MODEL if not modelled else _FORCED if command.force else None
         if in_order and (self._rehearsals or _takes_long(request)):
             self._rehearsals.append(request)
             if len(self._rehearsals) == 1:
@@ -196,7 +195,12 @@ class CommandQueue:
             if not refused and request.name in _HANDING_OVER:
                 selecting = getattr(request.command, "controller", None)
                 request.warnings = self._core.warnings(selecting)
-            if not refused and getattr(request.command, "resume_within", None) is not None:
+            command = request.command
+            if (
+                not refused
+                and isinstance(command, commands.StartProfile)
+                and command.resume_within is not None
+            ):
                 request.warnings = [_NO_RESUME] * (self._core.rig.top.start != "resume")
             request.applied = None if refused else (revision, time.monotonic())
             if refused or beat or revision <= self._saved:
