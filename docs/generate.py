@@ -14,7 +14,7 @@ from drivers import DRIVERS
 from drivers.modbus.params import Poke, SetUp, WatchdogParams
 from drivers.mqtt.params import Message
 from drivers.python.params import Call
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 from rigd.control.registry import CONTROLLERS
 from rigd.control.schedule import ScheduleParams
 from rigd.core.commands import COMMANDS, Command, Segment

@@ -10,7 +10,7 @@ from typer.main import get_command
 import rigd
 from docs import generate
 from drivers import DRIVERS
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 from rigd.core.commands import make_command
 from rigd.files.load import make_rig
 from rigd.mqtt.topics import TOPICS

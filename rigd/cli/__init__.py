@@ -1,93 +1,22 @@
-"""The command line. A command's module is imported only when it, or the help, is asked for."""
+"""The command line."""
 
 import os
 import sys
-from importlib import import_module
-from typing import Annotated
 
-import typer
-
-import rigd
-from rigd.cli.help import Command, Group, summary
 from rigd.errors import FileError, RigdError, UsageError
 
-#: Group in the help -> command -> its module. There, the command is the function or the
-#: `typer.Typer` of the same name, with a trailing underscore where Python has that name.
-COMMANDS = {
-    "Run": {name: name for name in ("demo", "run", "sim", "plant", "web", "notify")},
-    "Operate": {
-        **dict.fromkeys(("status", "watch"), "status"),
-        **dict.fromkeys(("set", "mode", "output", "select", "retune", "stop", "reset"), "operate"),
-        **dict.fromkeys(("confirm", "undo", "heartbeat", "reload"), "operate"),
-        "history": "history",
-        **dict.fromkeys(("profile", "experiment", "abort", "pause", "continue"), "programs"),
-    },
-    "Commission": {
-        **dict.fromkeys(("init", "check"), "files"),
-        **{name: name for name in ("probe", "safe", "timing", "install")},
-    },
-    "Tune and analyse": {
-        **{name: name for name in ("tune", "compare", "identify", "autotune", "examples")},
-        **dict.fromkeys(("export", "replay"), "records"),
-    },
-}
 
+def _run(words: list[str]) -> None:
+    """A plain stop does without the parser, whose import takes longer than all the rest."""
+    match words:
+        case ["stop", rig] | ["stop", rig, "--broker", _] if not rig.startswith("-"):
+            from rigd.cli.remote import order
 
-def _version(asked: bool) -> None:
-    if asked:
-        print(f"rigd {rigd.__version__}")
-        raise typer.Exit
+            order(rig, words[3] if words[2:] else None, "stop", as_json=False)
+        case _:
+            from rigd.cli.app import asked_for, make_app
 
-
-def _top(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """A soft real-time controller daemon for lab rigs.
-
-    Example: rigd demo
-    """
-
-
-def make_app(only: str | None = None) -> typer.Typer:
-    """With every command; or with `only` the named one, and the others' summaries if it is none."""
-    app = typer.Typer(
-        cls=Group,
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-    app.callback()(_top)
-    known = any(only in group for group in COMMANDS.values())
-    for panel, group in COMMANDS.items():
-        for name, home in group.items():
-            if known and name != only:
-                continue
-            if only is not None and not known:
-                app.command(name, help=summary(name, home), rich_help_panel=panel)(lambda: None)
-                continue
-            module = import_module(f"rigd.cli.{home}")
-            command = getattr(module, f"{name}_", None) or getattr(module, name)
-            if isinstance(command, typer.Typer):
-                for each in command.registered_commands:
-                    each.cls = Command
-                app.add_typer(command, name=name, cls=Group, rich_help_panel=panel)
-            else:
-                settings = getattr(command, "context_settings", None)
-                app.command(name, cls=Command, rich_help_panel=panel, context_settings=settings)(
-                    command
-                )
-    return app
-
-
-def _asked_for() -> str:
-    """The command's name, also while a shell completes it."""
-    words = sys.argv
-    if "_RIGD_COMPLETE" in os.environ:
-        words = (os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")).split()
-    return next((word for word in words[1:] if not word.startswith("-")), "")
+            make_app(asked_for())(prog_name="rigd")
 
 
 def main() -> None:
@@ -95,7 +24,9 @@ def main() -> None:
     # numpy's BLAS would start a spinning thread per core, for matrices of a few rows.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        make_app(_asked_for())(prog_name="rigd")
+        _run(sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit(130)
     except RigdError as error:
         print(error if isinstance(error, FileError) else f"rigd: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, FileError | UsageError) else 1)

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, PlotFile, RigName, print_json, say
+from rigd.cli.common import AsJson, BrokerUrl, PlotFile, RigName
 from rigd.cli.operate import Trial
+from rigd.cli.printing import print_json, say
 from rigd.cli.programs import Band, read_bands
 from rigd.cli.remote import connected
 from rigd.cli.screen import progress

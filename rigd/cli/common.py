@@ -1,7 +1,6 @@
-"""Arguments and output that several commands share. Results go to stdout, the rest to stderr."""
+"""Arguments that several commands share."""
 
 import contextlib
-import json
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Annotated, Any, TextIO
 import typer
 
 from rigd.errors import FileError, UsageError
-from rigd.mqtt import wire
 from rigd.text import WITH_COMMA, decimal_comma, parse_toml
 
 
@@ -53,14 +51,6 @@ Priority = Annotated[
 ]
 LockMemory = Annotated[bool, typer.Option("--lock-memory", help="Never be swapped out.")]
 Cpu = Annotated[int | None, typer.Option(min=0, help="Sample on this CPU only.")]
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
-def print_json(value: object) -> None:
-    print(json.dumps(json.loads(wire.encode(value)), indent=2), flush=True)
 
 
 @contextlib.contextmanager

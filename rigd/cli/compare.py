@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, PlotFile, RigFile, print_json, say
+from rigd.cli.common import AsJson, PlotFile, RigFile
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, progress, table
 from rigd.errors import FileError
 from rigd.figures import check_plot, label

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import say
+from rigd.cli.printing import say
 from rigd.cli.status import show_live, until_signal
 from rigd.client.asynchronous import AsyncClient
 from rigd.demo.parts import RIGS, Parts, claim_port, parts_in, write_rig

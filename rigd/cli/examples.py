@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, output_file, print_json, say
+from rigd.cli.common import AsJson, output_file
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, progress, table
 from rigd.errors import FileError, how_to_install
 from rigd.sim.examples import HEADER, markdown, rows, select

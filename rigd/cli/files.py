@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, RigFiles, print_json
+from rigd.cli.common import AsJson, RigFiles
+from rigd.cli.printing import print_json
 from rigd.errors import FileError, UsageError
 from rigd.files import shipped
 from rigd.files.load import load_rigs

@@ -4,7 +4,8 @@ import json
 import time
 from typing import Any
 
-from rigd.cli.common import AsJson, BrokerUrl, RigName, print_json
+from rigd.cli.common import AsJson, BrokerUrl, RigName
+from rigd.cli.printing import print_json
 from rigd.cli.remote import connected
 from rigd.cli.screen import console, table
 

@@ -12,7 +12,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import BrokerUrl, StateDir, say
+from rigd.cli.common import BrokerUrl, StateDir
+from rigd.cli.printing import say
 from rigd.errors import RigdError, UsageError, how_to_install
 from rigd.mqtt.broker import find_broker
 from rigd.storage.places import state_folder

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, say
+from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments
+from rigd.cli.printing import say
 from rigd.cli.remote import command, connected, order, takes_negative_numbers
 from rigd.errors import Unreachable, UsageError
 

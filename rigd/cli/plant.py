@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from drivers.server import PlantServer, plant_period, serving
-from rigd.cli.common import say
+from rigd.cli.printing import say
 from rigd.core.core import Core
 from rigd.errors import FileError, RigdError, UsageError
 from rigd.files.load import load_rig

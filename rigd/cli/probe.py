@@ -11,7 +11,8 @@ import typer
 from drivers import DRIVERS
 from drivers.channel import Bad, missing
 from drivers.protocol import Driver, Need, Probed
-from rigd.cli.common import AsJson, RigFile, print_json, say
+from rigd.cli.common import AsJson, RigFile
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, table
 from rigd.core.readings import Readings
 from rigd.errors import FileError

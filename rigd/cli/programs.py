@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments, say
+from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments
+from rigd.cli.printing import say
 from rigd.cli.remote import command, connected, order
 from rigd.cli.screen import progress
 from rigd.client.programs import follow_program

@@ -8,15 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from rigd.cli.common import (
-    AsJson,
-    CsvFile,
-    PlotFile,
-    StateDir,
-    assignments,
-    output_file,
-    print_json,
-)
+from rigd.cli.common import AsJson, CsvFile, PlotFile, StateDir, assignments, output_file
+from rigd.cli.printing import print_json
 from rigd.cli.screen import console, progress, table
 from rigd.cli.sim import print_figures
 from rigd.errors import Refused, UsageError

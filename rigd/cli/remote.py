@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rigd.cli.common import print_json
+from rigd.cli.printing import print_json
 from rigd.client.blocking import Client
 from rigd.errors import FileError, Refused
 from rigd.mqtt.broker import find_broker

@@ -7,7 +7,8 @@ from typing import Any
 
 import typer
 
-from rigd.cli.common import RigFiles, StateDir, say
+from rigd.cli.common import RigFiles, StateDir
+from rigd.cli.printing import say
 from rigd.daemon.realtime.devices import Devices
 from rigd.errors import FileError
 from rigd.files.load import load_rig, rig_files

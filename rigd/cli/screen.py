@@ -10,7 +10,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from rigd.cli.common import say
+from rigd.cli.printing import say
 
 _QUIET_FOR = 2.0
 

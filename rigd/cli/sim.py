@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, CsvFile, PlotFile, RigFile, output_file, print_json, say
+from rigd.cli.common import AsJson, CsvFile, PlotFile, RigFile, output_file
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, progress, table
 from rigd.errors import UsageError
 from rigd.figures import check_plot

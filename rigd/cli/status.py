@@ -14,7 +14,8 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from rigd.cli.common import AsJson, BrokerUrl, print_json
+from rigd.cli.common import AsJson, BrokerUrl
+from rigd.cli.printing import print_json
 from rigd.cli.remote import locate
 from rigd.cli.screen import console, table
 from rigd.client.asynchronous import AsyncClient

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rigd.cli.common import AsJson, Cpu, LockMemory, Priority, print_json, say
+from rigd.cli.common import AsJson, Cpu, LockMemory, Priority
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, progress, table
 from rigd.daemon.realtime.scheduling import Realtime
 from rigd.daemon.timing import measure_timing

@@ -4,7 +4,7 @@ import math
 import textwrap
 from pathlib import Path
 
-from rigd.cli.common import print_json, say
+from rigd.cli.printing import print_json, say
 from rigd.files.edit import section_text, write_sections
 from rigd.files.rig import Rig
 from rigd.tuning.proposal import Proposal, with_controllers

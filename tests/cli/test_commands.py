@@ -8,7 +8,7 @@ from urllib.parse import quote
 import pytest
 from typer.main import get_command
 
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 from tests.support.lab import quick_heater, shipped
 from tests.support.programs import ROOT, need, rigd
 

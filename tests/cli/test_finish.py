@@ -7,7 +7,7 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
-from rigd.cli import COMMANDS, make_app
+from rigd.cli.app import COMMANDS, make_app
 from tests.support.programs import ROOT, need, rigd
 
 NAMES = [name for group in COMMANDS.values() for name in group]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 
 LOGS = Path(__file__).parent / "logs"
 USUAL = "--input heater --output temperature"

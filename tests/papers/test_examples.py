@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import rigd
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 from rigd.files import shipped
 from rigd.files.load import load_rig
 from rigd.sim.examples import EXAMPLES

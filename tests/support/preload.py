@@ -4,7 +4,7 @@ import gc
 from importlib import import_module
 
 import rigd
-from rigd.cli import make_app
+from rigd.cli.app import make_app
 
 make_app()
 for name in ("rigd.daemon.process", "rigd.web.server", "drivers.server", "scipy.optimize"):

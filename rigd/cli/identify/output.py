@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rigd.cli.common import print_json, say
 from rigd.cli.identify.data import Reader
 from rigd.cli.identify.job import Done
+from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, table
 from rigd.errors import FileError, RigdError
 from rigd.files.edit import section_text, write_section
