@@ -61,17 +61,24 @@ class Internals:
     def stream(self, head: bytes, payload: bytes) -> None:
         """Publish at QoS 0, at a fraction of paho's cost. `head` is the topic and the properties.
 
-        paho still does the writing. As it is not told that this is a PUBLISH, it makes no receipt.
+        What the socket does not take at once, paho writes; it also deals with any error. As it is
+        not told that this is a PUBLISH, it makes no receipt.
         """
         size, length = len(head) + len(payload), bytearray()
         while size > 127:
             size, low = divmod(size, 128)
             length.append(low | 128)
-        packet = b"\x30%b%c%b%b" % (bytes(length), size, head, payload)
-        entry: Any = {"command": 0, "mid": 0, "qos": 0, "pos": 0, "info": None}
-        entry["to_process"], entry["packet"] = len(packet), packet
-        self.paho._out_packet.append(entry)
-        self.paho.loop_write()
+        packet, sent = b"\x30%b%c%b%b" % (bytes(length), size, head, payload), 0
+        if not self.paho._out_packet and (sock := self.paho._sock):
+            try:  # noqa: SIM105
+                sent = sock.send(packet)
+            except OSError:
+                pass
+        if sent < len(packet):
+            entry: Any = {"command": 0, "mid": 0, "qos": 0, "pos": sent, "info": None}
+            entry["to_process"], entry["packet"] = len(packet) - sent, packet
+            self.paho._out_packet.append(entry)
+            self.paho.loop_write()
 
     @property
     def backlog(self) -> int:

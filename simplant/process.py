@@ -43,6 +43,14 @@ class Process:
             )
             for start, end in pairwise(cuts)
         ]
+        first = zip(self._segments[0][1], model.taps, strict=True)
+        self._first = [(line, age, index) for (line, age), (index, _) in first]
+        #: For each input: the taps that it reaches at the very start of a step.
+        self.prompt = [
+            [tap for tap, (_, age, index) in enumerate(self._first) if index == own and not age]
+            for own in range(len(self._lines))
+        ]
+        self._pushes = [(line.appendleft, index) for index, line in enumerate(self._lines)]
 
     def change_model(self, model: Model) -> None:
         """Carry on from the present state with other parameters."""
@@ -57,18 +65,15 @@ class Process:
         return self.model.output(self.x, self.v)
 
     def step(self, u: Vector) -> None:
-        for index, line in enumerate(self._lines):
-            line.appendleft(u[index])
+        for push, index in self._pushes:
+            push(u[index])
         for duration, taps in self._segments:
             self.v = [line[age] for line, age in taps]
             self.x = self.model.advance(self.x, self.v, duration)
 
     def coming(self, u: Vector) -> list[float]:
         """The taps as the next step would begin, if its inputs were `u`."""
-        return [
-            line[age - 1] if age else u[index]
-            for (line, age), (index, _) in zip(self._segments[0][1], self.model.taps, strict=True)
-        ]
+        return [line[age - 1] if age else u[index] for line, age, index in self._first]
 
     def forecast(self, horizon: float, u: Vector) -> list[float]:
         """The state `horizon` on, from the inputs still in the delay and `u` held from now.

@@ -145,10 +145,10 @@ class Context:
     def inputs(self, now: Now) -> list[float]:
         """The model's inputs: as applied, as measured, or else nominal."""
         model = self.need_model()
-        return [
-            now.outputs[name] if name in self.limits else now.sensors.get(name, nominal)
-            for name, nominal in zip(model.inputs, model.nominal, strict=True)
-        ]
+        u, (sensors, _, outputs) = model.nominal.copy(), now
+        for index, name in enumerate(model.inputs):
+            u[index] = outputs[name] if name in self.limits else sensors.get(name, u[index])
+        return u
 
     def operating_point(self) -> OperatingPoint:
         """The model's steady state at the rig file's set-points, or the nearest to it."""

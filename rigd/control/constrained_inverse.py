@@ -1,7 +1,7 @@
 """Feed-forward by the constrained inverse of a model, and feedback on the model's error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -99,6 +99,11 @@ class ConstrainedInverse(Controller):
         self._pid = PidLaw.standard(
             params.kc or 0, params.ti, params.td, params.filter, context.period
         )
+        #: Of y and its derivatives in (tau d/dt + 1)^r y.
+        self._weights, self._error_weights = (
+            [math.comb(self._order, k) * tau**k for k in range(self._order + 1)]
+            for tau in (params.tau, params.tau_error or params.tau)
+        )
         self._easing = Easing(context, self._u, path)
         self._inputs: list[float] = []
         self._error: float | None = None
@@ -150,21 +155,28 @@ class ConstrainedInverse(Controller):
         self._inputs, self._feedback, self._error = old._inputs, old._feedback, old._error
         self._pid.inherit(old._pid)
 
-    def _filtered(self, copy: _Copy, tau: float, u: float) -> float:
-        """(tau d/dt + 1)^r y of a copy, one dead time on, if its input were `u` (eq. 6)."""
-        self._inputs[self._input] = u
-        x, v, r = copy.ahead.x, copy.ahead.coming(self._inputs), self._order
-        total = 0.0
-        for k in range(r + 1):
-            total += math.comb(r, k) * tau**k * self._model.rate(x, v, self._output, k)
-        return total
+    def _filtered(self, copy: _Copy, weights: Vector) -> Callable[[float], float]:
+        """From its input to (tau d/dt + 1)^r y of a copy, one dead time on (eq. 6)."""
+        rate, output, x = self._model.rate, self._output, copy.ahead.x
+        v, prompt = copy.ahead.coming(self._inputs), copy.ahead.prompt[self._input]
+        y, orders = rate(x, v, output, 0), range(1, self._order + 1)
 
-    def _invert(self, copy: _Copy, tau: float, target: float, otherwise: float) -> float:
+        def filtered(u: float) -> float:
+            for tap in prompt:
+                v[tap] = u
+            total = y
+            for k in orders:
+                total += weights[k] * rate(x, v, output, k)
+            return total
+
+        return filtered
+
+    def _invert(self, filtered: Callable[[float], float], target: float, otherwise: float) -> float:
         limits, affine = self.context.limits[self._u], self._model.affine
-        return solve(lambda u: self._filtered(copy, tau, u) - target, limits, affine, otherwise)
+        return solve(lambda u: filtered(u) - target, limits, affine, otherwise)
 
     def step(self, now: Now) -> dict[str, float]:
-        reference, whole, tau = self._reference, self._whole, self.params.tau
+        reference, whole = self._reference, self._whole
         r, previous = now.setpoints[self._y], now.outputs[self._u]
         y = now.sensors[self._y] + self._easing.step(r)
         inputs = self.context.inputs(now)
@@ -175,16 +187,18 @@ class ConstrainedInverse(Controller):
                 whole.foresee(inputs)
         self._inputs = inputs
         low, high = self.context.window(self._u, previous)
-        forward = self._invert(reference, tau, r, previous - self._feedback)
+        of_reference = self._filtered(reference, self._weights)
+        forward = self._invert(of_reference, r, previous - self._feedback)
         self._forward = forward = clip(forward, low - self._feedback, high - self._feedback)
         self._expected = reference.now.outputs()[self._output]
         # A held reading is not to be compared with a model that moves on.
         if (elapsed := self.context.intervals.get(self._y)) != 0 or self._error is None:
             self._error = (whole.now.outputs()[self._output] if self._imc else self._expected) - y
         if self._imc:
-            tau = self.params.tau_error or tau
-            target = self._filtered(reference, tau, forward) + self._error
-            feedback = self._invert(whole, tau, target, previous) - forward
+            if (weights := self._error_weights) != self._weights:
+                of_reference = self._filtered(reference, weights)
+            target = of_reference(forward) + self._error
+            feedback = self._invert(self._filtered(whole, weights), target, previous) - forward
         else:
             feedback = self._pid.step(self._error, -self._error, elapsed)
         self._feedback = clip(feedback, low - forward, high - forward)

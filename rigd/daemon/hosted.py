@@ -16,7 +16,6 @@ import tomlkit
 from rigd.core.commands import Reload
 from rigd.core.core import Core
 from rigd.daemon.housekeeping import Housekeeping, Parts, Services
-from rigd.daemon.realtime.clock import staggered
 from rigd.daemon.realtime.devices import Devices
 from rigd.daemon.realtime.loop import RigLoop
 from rigd.daemon.realtime.shared import Shared
@@ -128,7 +127,7 @@ class HostedRig:
         return [*warnings, *notes, *self._warnings(rig)]
 
     async def _swap(self, rig: Rig, devices: Devices) -> list[str]:
-        old, saved = self._parts, self._parts.core.saved()
+        old, saved, grid = self._parts, self._parts.core.saved(), self.loop.grid
 
         def build() -> tuple[StateFile, Restored, Core, list[str]]:
             state = StateFile(self._folder / STATE_FILE, rig)
@@ -144,7 +143,7 @@ class HostedRig:
         self.housekeeping.serve(self._parts)
         self._introduce(restored)
         await devices.open()
-        self.loop.start(next(staggered([rig.period])))
+        self.loop.start(grid.with_period(rig.period))
         self.housekeeping.tend()
         return [*restored.notes, *warnings]
 

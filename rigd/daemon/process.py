@@ -23,6 +23,7 @@ from rigd.daemon.realtime.clock import staggered
 from rigd.daemon.realtime.loop import RigLoop
 from rigd.daemon.realtime.scheduling import Collector, Realtime, tune_process
 from rigd.daemon.realtime.shared import Shared
+from rigd.daemon.realtime.timer import Timer
 from rigd.daemon.remote.queries import Reader
 from rigd.daemon.suspend import SleepGuard
 from rigd.daemon.systemd import Pulse, notify
@@ -162,7 +163,8 @@ class _Daemon:
             self._log.warning(shortfall)
         await self._let_lines_settle()
         self._collector = Collector()
-        for rig, grid in zip(self._loops, staggered([r.period for r in self._rigs]), strict=True):
+        grids = staggered(Timer(), [rig.period for rig in self._rigs])
+        for rig, grid in zip(self._loops, grids, strict=True):
             rig.start(grid)
         await self._chores()
 

@@ -12,6 +12,7 @@ from rigd.daemon.realtime.clock import LEAD, Grid
 from rigd.daemon.realtime.devices import Devices
 from rigd.daemon.realtime.health import percentiles
 from rigd.daemon.realtime.scheduling import tune_process
+from rigd.daemon.realtime.timer import Timer
 from rigd.errors import RigdError
 from rigd.files.rig import Rig
 
@@ -33,7 +34,7 @@ async def measure_timing(
     failed = 0
     if devices:
         await devices.open(within=15.0)
-    grid = Grid(_TICK, time.monotonic_ns() + 10**7, LEAD)
+    grid = Grid(timer := Timer(), _TICK, time.monotonic_ns() + 10**7, LEAD)
     try:
         while (tick := await grid.wait() or 0) * _TICK < seconds:
             began = time.monotonic_ns()
@@ -56,7 +57,7 @@ async def measure_timing(
                 await asyncio.sleep(max(0.0, _overhang(grid, began)))
             progress(tick * _TICK / seconds)
     finally:
-        grid.close()
+        timer.close()
         if devices:
             await devices.close(None)
     found: dict[str, Any] = {name: percentiles(values) for name, values in times.items() if values}

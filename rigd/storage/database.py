@@ -25,6 +25,9 @@ _END = (2**62, 0.0)
 _EMPTY_LOG = "PRAGMA wal_checkpoint(TRUNCATE)"
 HELD_OPEN = "another program keeps a query on it open, so that its -wal file grows; close that"
 
+#: The columns of `samples`, after `run`.
+Row = tuple[int, int, float, str, bytes, str | None]
+
 
 class Database:
     """Methods raise `sqlite3.Error` or `OSError`."""
@@ -33,7 +36,7 @@ class Database:
         self._path, self._limits, self._head = path, limits, head
         self._connection: sqlite3.Connection | None = None
         self._run: int | None = None
-        self._age_check_due, self._untrimmed = 0.0, 0
+        self._age_check_due, self._untrimmed, self._appends = 0.0, 0, 0
         self._pages = int(limits.max_megabytes * 1e6 / _PAGE)
         self._log_pages = min(max(self._pages // 25, 8), 1000)
         #: Whether a reader keeps the log from being folded.
@@ -43,7 +46,7 @@ class Database:
 
     def _open(self) -> sqlite3.Connection:
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        self._connection = db = sqlite3.connect(self._path, timeout=1.0)
+        self._connection = db = sqlite3.connect(self._path, timeout=1.0, isolation_level=None)
         self._log = Path(f"{self._path.resolve()}-wal")
         mark = [db.execute(f"PRAGMA {k}").fetchone()[0] for k in ("application_id", "user_version")]
         fresh = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
@@ -60,18 +63,22 @@ class Database:
             db.executescript(schema.TABLES)
         return db
 
-    def append(self, samples: Sequence[tuple[Any, ...]], events: Sequence[tuple[Any, ...]]) -> None:
+    def append(self, samples: Sequence[Row], events: Sequence[tuple[Any, ...]]) -> None:
         try:
             db = self._connection or self._open()
-            self._mind_the_log(db)
+            if self.held_open or not self._appends % max(self._log_pages // 100, 1):
+                self._mind_the_log(db)
+            self._appends += 1
+            # Each statement makes this thread wait for the interpreter, and then the sample.
             with db:
+                if events or not self._run or len(samples) > _ROWS_AT_ONCE:
+                    db.execute("BEGIN")
                 run = (
                     self._run
                     or db.execute(
                         "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head
                     ).lastrowid
                 )
-                # Each statement makes this thread wait for the interpreter, and then the sample.
                 for first in range(0, len(samples), _ROWS_AT_ONCE):
                     rows = samples[first : first + _ROWS_AT_ONCE]
                     places = ", ".join([f"({run}, ?, ?, ?, ?, ?, ?)"] * len(rows))
@@ -143,6 +150,7 @@ class Database:
 
         changes = db.total_changes
         with db:
+            db.execute("BEGIN")
             db.execute("DELETE FROM samples WHERE (run, seq) <= (?, ?)", last_old(samples))
             db.execute("DELETE FROM events WHERE id <= ?", last_old(events)[1:])
             db.execute(_DROP_EMPTY_RUNS, (self._run,))

@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import rigd
 from rigd.core.commands import Command
@@ -19,7 +19,7 @@ from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Event
 from rigd.storage import schema
-from rigd.storage.database import HELD_OPEN, Database
+from rigd.storage.database import HELD_OPEN, Database, Row
 
 FLUSH_EVERY = 0.75
 #: The disk may stall this long before records are dropped.
@@ -44,6 +44,12 @@ class Taken(NamedTuple):
     #: Now and then: the settings after it.
     state: Saved | None = None
 
+    @property
+    def usual(self) -> bool:
+        """Whether its numbers say it all."""
+        given = self.commands or self.faults or self.failures or self.stopped
+        return not (given or self.state or self.sample.bad)
+
 
 class Recording:
     """One rig's run."""
@@ -56,7 +62,7 @@ class Recording:
         head = time.time(), rigd.__version__, json.dumps(rig.data), start
         self._database = Database(path, rig.record, head)
         self._room = min(max(int(_STALL / rig.period), 500), 5000)
-        self._queue: deque[Taken | Event] = deque()
+        self._queue: deque[Row | Taken | Event] = deque()
         # Each thread has its own count.
         self._overflowed = self._unwritten = 0
         self._trouble = "", -math.inf
@@ -73,9 +79,9 @@ class Recording:
         return wanted
 
     def add(self, item: Taken | Event) -> None:
-        """A sample or an event."""
+        """A sample or an event. A usual sample is packed at once, or it would wait as garbage."""
         if len(self._queue) < self._room:
-            self._queue.append(item)
+            self._queue.append(self._row(item) if isinstance(item, Taken) and item.usual else item)
         else:
             self._overflowed += 1
             self._complain("the disk is too slow")
@@ -94,28 +100,36 @@ class Recording:
             return f"{self._path}: {HELD_OPEN}" if self._database.held_open else None
         return f"records are dropped, and control goes on: {self._path}: {why}"
 
-    def _row(self, taken: Taken) -> tuple[Any, ...]:
-        sample, extra = taken.sample, None
+    def _row(self, taken: Taken, extra: str | None = None) -> Row:
+        sample = taken.sample
         values = sample.values
-        unusual = taken.commands or taken.faults or taken.failures or taken.stopped or taken.state
-        if sample.bad or unusual:
+        if sample.bad:
             values = {name: values.get(name, math.nan) for name in self._sensors}
-            given = [(c.name, c.model_dump(exclude_unset=True)) for c in taken.commands]
-            parts = {"bad": sample.bad, "commands": given, "faults": taken.faults}
-            more = {"failures": taken.failures, "stopped": taken.stopped, "state": taken.state}
-            extra = json.dumps({key: value for key, value in (parts | more).items() if value})
-        numbers = self._pack(
-            *(*values.values(), *sample.setpoints.values(), *sample.outputs.values()),
-            *(*sample.contacts.values(), *(sample.raw.get(n, math.nan) for n in self._staged)),
-        )
-        return taken.seq, taken.tick, taken.time, sample.mode.value, numbers, extra
+        numbers = [*values.values(), *sample.setpoints.values(), *sample.outputs.values()]
+        if sample.contacts or self._staged:
+            numbers += (
+                *sample.contacts.values(),
+                *(sample.raw.get(n, math.nan) for n in self._staged),
+            )
+        return taken.seq, taken.tick, taken.time, str(sample.mode), self._pack(*numbers), extra
+
+    def _unusual_row(self, taken: Taken) -> Row:
+        given = [(c.name, c.model_dump(exclude_unset=True)) for c in taken.commands]
+        parts = {"bad": taken.sample.bad, "commands": given, "faults": taken.faults}
+        more = {"failures": taken.failures, "stopped": taken.stopped, "state": taken.state}
+        extra = {key: value for key, value in (parts | more).items() if value}
+        return self._row(taken, json.dumps(extra))
 
     def flush(self) -> None:
         items = [self._queue.popleft() for _ in range(len(self._queue))]
         if not items:
             return
         try:
-            samples = [self._row(item) for item in items if isinstance(item, Taken)]
+            samples = [
+                self._unusual_row(item) if isinstance(item, Taken) else item
+                for item in items
+                if not isinstance(item, dict)
+            ]
             events = [
                 (item["t"], item["time"], wire.encode(item).decode())
                 for item in items

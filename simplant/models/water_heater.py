@@ -47,6 +47,13 @@ class WaterHeater(Model):
         a, heat = self._a_per_flow * max(v[1], 0.0), self._b * v[0]
         return [a * (before - cell) + heat for before, cell in zip((v[2], *x), x, strict=False)]
 
+    def rate(self, x: Vector, v: Vector, output: int, order: int = 1) -> float:
+        """The slope of the last cell needs none of the others'."""
+        if order != 1:
+            return super().rate(x, v, output, order) if order else x[-1]
+        before = x[-2] if self._cells > 1 else v[2]
+        return self._a_per_flow * max(v[1], 0.0) * (before - x[-1]) + self._b * v[0]
+
     def output(self, x: Vector, v: Vector) -> list[float]:
         return [x[-1]]
 

@@ -1,7 +1,7 @@
 """A time limit on calls, at almost no cost to a call that keeps it.
 
-`asyncio.timeout` sets and cancels a timer around every call. Here one timer serves them all, and
-can be set ahead of a sample, while there is time to spare.
+`asyncio.timeout` sets and cancels a timer around every call. Here one timer serves all the calls
+of a process, and can be set ahead of a sample, while there is time to spare.
 """
 
 import asyncio

@@ -26,12 +26,15 @@ _UNCONFIRMED_AFTER = 0.5
 
 
 class Devices:
-    def __init__(self, rig: Rig, drivers: Sequence[Driver]) -> None:
-        self._deadlines, self._read_time = Deadlines(), read_time(rig)
+    def __init__(
+        self, rig: Rig, drivers: Sequence[Driver], deadlines: Deadlines | None = None
+    ) -> None:
+        self._deadlines, self._read_time = deadlines or Deadlines(), read_time(rig)
         imagined = any(isinstance(driver, SimulatedDriver) for driver in drivers)
         wiring = Wiring({}, {}) if imagined else rig.wiring
         self._all = [GuardedDevice(driver, rig, self._deadlines, wiring) for driver in drivers]
         self._in_loop = [device for device in self._all if not device.slow]
+        self._fed = [d for d in self._in_loop if type(d.driver).feed is not Driver.feed]
         self._slow = [SlowReads(device) for device in self._all if device.slow]
         paces = {n: d.device.period for d in drivers for n in d.device.sensors}
         paces |= {} if imagined else dict.fromkeys(rig.pushed, math.inf)
@@ -45,8 +48,9 @@ class Devices:
     @classmethod
     def of(cls, rig: Rig, simulate: bool, shared: dict[object, Any]) -> "Devices":
         """Raises `FileError`. `shared` is common to the rigs of a process."""
+        deadlines = shared.setdefault(Deadlines, Deadlines())
         if simulate:
-            return cls(rig, [SimulatedDriver(rig.plant(), list(rig.actuators))])
+            return cls(rig, [SimulatedDriver(rig.plant(), list(rig.actuators))], deadlines)
         if not rig.devices:
             raise FileError(rig.source, ["has no [devices]; add them, or run it with --sim"])
         if rig.unwired:
@@ -54,7 +58,8 @@ class Devices:
             raise FileError(rig.source, lines)
         try:
             each = (part for device in rig.devices.values() for part in parts(rig, device))
-            return cls(rig, [DRIVERS.find(part.params.driver)(part, shared) for part in each])
+            drivers = [DRIVERS.find(part.params.driver)(part, shared) for part in each]
+            return cls(rig, drivers, deadlines)
         except Invalid as error:
             raise FileError(rig.source, error.problems) from None
 
@@ -62,9 +67,7 @@ class Devices:
         await _each(_attempt, self._all, lambda driver: driver.open(), within)
 
     def expect(self, when: float) -> None:
-        """Prepare for a sample at this time of the monotonic clock."""
-        for slow in self._slow:
-            slow.begin((self._t or 0.0) + self._period)
+        """Set the timer of a sample at this time of the monotonic clock, which else sets it."""
         self._deadlines.expect(when + self._read_time)
 
     def read(self, t: float = 0.0) -> Awaitable[dict[str, Reading]]:
@@ -117,7 +120,11 @@ class Devices:
             await asyncio.wait(tasks)
 
     async def feed(self) -> None:
-        await _each(_feed, self._in_loop)
+        """After a sample: feed the devices' watchdogs, and begin the slow reads that are due."""
+        if self._fed:
+            await _each(_feed, self._fed)
+        for slow in self._slow:
+            slow.begin((self._t or 0.0) + self._period)
 
     def make_safe(self, patience: float, open_within: float = 0.0) -> Awaitable[dict[str, str]]:
         """Try until the safe values are confirmed, or the time is up. It can open devices first."""

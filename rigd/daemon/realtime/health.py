@@ -1,21 +1,23 @@
 """How punctual a rig's loop is."""
 
-from collections import deque
-from collections.abc import Iterable
+from array import array
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from rigd.mqtt.messages import HealthReport, Percentiles
 
 _WINDOW = 1000
+_SHARES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
 
 
-def percentiles(values: Iterable[float]) -> Percentiles:
-    ordered = sorted(values)
-    shares = {"p50": 0.5, "p99": 0.99, "max": 1.0}
+def percentiles(values: ArrayLike) -> Percentiles:
+    ordered = np.sort(values)
+    if not (count := len(ordered)):
+        return dict.fromkeys(_SHARES)
     return {
-        name: round(ordered[min(int(share * len(ordered)), len(ordered) - 1)], 4)
-        if ordered
-        else None
-        for name, share in shares.items()
+        name: round(ordered.item(min(int(share * count), count - 1)), 4)
+        for name, share in _SHARES.items()
     }
 
 
@@ -24,18 +26,19 @@ class Health:
 
     def __init__(self) -> None:
         self.samples = self.missed = self.io_errors = 0
-        #: Lateness, time in the core, and time reading and writing.
-        self._times = [deque[float](maxlen=_WINDOW) for _ in range(3)]
+        #: A ring of rows: lateness, time in the core, and time reading and writing.
+        self._times = array("f", [0.0]) * (3 * _WINDOW)
 
-    def add(self, tick: int, failed: bool, *times: float) -> None:
+    def add(self, tick: int, failed: bool, late: float, compute: float, io: float) -> None:
+        times, row = self._times, 3 * (self.samples % _WINDOW)
+        times[row], times[row + 1], times[row + 2] = late, compute, io
         self.missed = tick - self.samples
         self.samples += 1
         self.io_errors += failed
-        for window, value in zip(self._times, times, strict=True):
-            window.append(value)
 
     def report(self, time: float, dropped: dict[str, int]) -> HealthReport:
-        late, compute, io = map(percentiles, self._times)
+        rows = np.frombuffer(self._times, np.float32).reshape(_WINDOW, 3)[: self.samples]
+        late, compute, io = map(percentiles, rows.T)
         return HealthReport(
             time=time,
             samples=self.samples,

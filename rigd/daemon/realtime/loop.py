@@ -23,6 +23,10 @@ _MOST_JOBS = 4
 _SAFE_BEFORE_RELOAD = 1.0
 
 
+def _ms(nanoseconds: int) -> float:
+    return (nanoseconds + 500) // 1000 / 1000
+
+
 class RigLoop:
     def __init__(
         self,
@@ -47,7 +51,7 @@ class RigLoop:
         self._finished = time.monotonic()
 
     def start(self, grid: Grid) -> None:
-        self._grid, self._finished = grid, grid.due(0) / 1e9
+        self.grid, self._finished = grid, grid.due(0) / 1e9
         self.housekeeping.inbox.on_stop = grid.interrupt
         self._task = asyncio.create_task(self._run())
 
@@ -66,7 +70,7 @@ class RigLoop:
 
     async def _run(self) -> None:
         while not self._ending:
-            tick = await self._grid.wait()
+            tick = await self.grid.wait()
             try:
                 if tick is None:
                     await self._between_samples()
@@ -97,17 +101,18 @@ class RigLoop:
         core.written(failures)
         if energised and core.mode not in ENERGISED:
             await self.devices.write(core.rig.safe, safe=True)
-        late, compute = began - self._grid.due(tick), stepped - read + clock() - written
+        late, compute = began - self.grid.due(tick), stepped - read + clock() - written
         taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
         self._seq, self._stopped, queue.readings = self._seq + 1, False, sample.values
         io = read - began + written - stepped
-        self.housekeeping.reporter.sample(taken, late / 1e6, compute / 1e6, io / 1e6)
+        self.housekeeping.reporter.sample(taken, _ms(late), _ms(compute), _ms(io))
         self.housekeeping.tend(requests, sample.outcomes[: len(requests)])
         if core.has_jobs:
             self._start_jobs()
         if not self._ending:
             await self.devices.feed()
-        self.devices.expect(self._grid.due(tick + 1) / 1e9)
+        if self.grid.lead:  # This process has time to spare.
+            self.devices.expect(self.grid.due(tick + 1) / 1e9)
         self._idle()
 
     async def _between_samples(self) -> None:
@@ -128,7 +133,7 @@ class RigLoop:
     def _halt(self, why: str) -> asyncio.Event:
         self._halts.append((("suspend", why), done := asyncio.Event()))
         if self.running:
-            self._grid.interrupt()
+            self.grid.interrupt()
         return done
 
     def look_for_sleep(self) -> None:
@@ -170,7 +175,7 @@ class RigLoop:
     def retire(self) -> Awaitable[None]:
         """For a reload: from this call on it takes no command, and its devices are let go."""
         self._ending = True
-        self._grid.interrupt()
+        self.grid.interrupt()
         return self._let_go()
 
     async def _let_go(self) -> None:
@@ -188,7 +193,6 @@ class RigLoop:
             if pending:
                 pending.cancel()
         if self._task:
-            self._grid.close()
             await asyncio.wait([self._task], timeout=0.05)
         failures = await self.devices.make_safe(patience)
         stops = self.housekeeping.queue.take_stops()

@@ -215,13 +215,8 @@ class CommandQueue:
 
     def tend(self) -> None:
         """Stop waiting for a disk that hangs."""
-        now = time.monotonic()
-
-        def overdue(request: Request, at: int, since: float) -> bool:
-            return now - since >= (_STOP_PATIENCE if request.name == "stop" else _SAVE_PATIENCE)
-
         if self._unsaved:
-            self._settle(overdue, "the disk does not answer")
+            self._settle(_overdue, "the disk does not answer")
 
     def _settle(self, due: Callable[[Request, int, float], bool], problem: str | None) -> None:
         waiting, self._unsaved = self._unsaved, []
@@ -257,6 +252,11 @@ class CommandQueue:
     def close(self) -> None:
         if self._rehearsing:
             self._rehearsing.cancel()
+
+
+def _overdue(request: Request, at: int, since: float) -> bool:
+    patience = _STOP_PATIENCE if request.name == "stop" else _SAVE_PATIENCE
+    return time.monotonic() - since >= patience
 
 
 def _has_model(request: Request) -> bool:

@@ -91,7 +91,7 @@ class Reporter:
             "seq": taken.seq,
             "time": taken.time,
             "t": sample.t,
-            "mode": sample.mode.value,
+            "mode": str(sample.mode),
             "controller": sample.controller,
             "sensors": values,
             "quality": quality,
@@ -99,9 +99,9 @@ class Reporter:
             "outputs": sample.outputs,
             "demand": sample.outputs | sample.demand,
             "terms": sample.terms,
-            "late_ms": round(late_ms, 3),
-            "compute_ms": round(compute_ms, 3),
-            "io_ms": round(io_ms, 3),
+            "late_ms": late_ms,
+            "compute_ms": compute_ms,
+            "io_ms": io_ms,
             "missed": health.missed,
         }
         if self._staged:
