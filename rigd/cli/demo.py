@@ -52,7 +52,7 @@ def demo(
 
     Example: rigd demo --web-port 8081
     """
-    if not all(find_spec(name) for name in ("amqtt", "aiohttp", "uplot")):
+    if not all(find_spec(name) for name in ("amqtt", "aiohttp")):
         raise UsageError(f"the demo needs more packages; {how_to_install('demo')}")
     if not broker:
         remedy = (

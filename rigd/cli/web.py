@@ -14,7 +14,7 @@ from rigd.errors import RigdError, how_to_install
 from rigd.mqtt.broker import find_broker
 from rigd.web.access import Access, find_token
 
-_NEEDS = ("aiohttp", "prometheus_client", "uplot")
+_NEEDS = ("aiohttp", "prometheus_client")
 
 
 def web(

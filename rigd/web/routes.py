@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 from collections import Counter
 from collections.abc import Iterator
-from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import quote, urlencode
 
@@ -47,12 +46,7 @@ class Stop(Shape):
 
 
 def _files() -> dict[str, tuple[bytes, str]]:
-    """The page's files, and the chart library's. Importing its package would import IPython."""
-    spec = find_spec("uplot")
-    if spec is None or spec.origin is None:
-        raise ModuleNotFoundError("No module named 'uplot'", name="uplot")
-    library = Path(spec.origin).with_name("static")
-    paths = [*_STATIC.iterdir(), library / "uPlot.iife.js", library / "uPlot.min.css"]
+    paths = _STATIC.iterdir()
     return {p.name: (p.read_bytes(), _TYPES[p.suffix]) for p in paths if p.suffix in _TYPES}
 
 

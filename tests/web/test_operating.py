@@ -71,7 +71,17 @@ def test_the_trend_moves_and_survives_a_reload(site, visitor):
     expect(readout).to_contain_text("Paused")
     charts.press("End")
     expect(readout).to_contain_text("The last 1 min")
-    plot = page.locator(".u-over").first
+    plot = page.locator(".charts .area").first
+    plot.hover(position={"x": plot.bounding_box()["width"] - 3, "y": 50})
+    for chart in ("temperature", "heater"):  # One cursor serves them all.
+        legend = page.locator(".chart", has=page.get_by_role("img", name=f"Chart of {chart}"))
+        expect(legend.locator(".key .value").first).to_have_text(re.compile(r"^\d"))
+    page.keyboard.down("Shift")
+    plot.drag_to(plot, source_position={"x": 50, "y": 50}, target_position={"x": 300, "y": 50})
+    page.keyboard.up("Shift")
+    expect(page).to_have_url(re.compile(r"span=[123]\d$"))
+    plot.dblclick()
+    expect(page.get_by_role("button", name="Follow")).to_have_attribute("aria-pressed", "true")
     plot.drag_to(plot, source_position={"x": 50, "y": 50}, target_position={"x": 300, "y": 50})
     expect(page.get_by_role("button", name="Follow")).to_have_attribute("aria-pressed", "false")
 

@@ -2,14 +2,15 @@
 
 import { Chart } from "./chart.js";
 import { button, card, h, render, setText } from "./dom.js";
-import { Field } from "./fields.js";
+import { amount, bandField, Field, fieldGrid, oneOf, seconds } from "./fields.js";
 import { Form } from "./form.js";
 import { plain, sentence, short, unit } from "./format.js";
-import { failure } from "./link.js";
+import { failure, fetchJson } from "./link.js";
 import { Review } from "./review.js";
 import { banner } from "./status.js";
 
 const METHODS = ["lambda", "simc", "robust", "iae"];
+const NOT_SENT = failure("not_sent", "not sent: check the values, and the connection");
 
 export class Autotune {
   constructor(rig) {
@@ -18,44 +19,21 @@ export class Autotune {
     const pids = Object.keys(rig.meta.controllers).filter(
       (n) => rig.meta.controllers[n].type === "pid",
     );
-    const number = (description, more) => ({ type: "number", description, ...more });
     const loops = {
       anyOf: [{ enum: pids }, { type: "null" }],
       description: "Default: the one at work.",
     };
-    const band = {
-      type: "array",
-      items: number(),
-      maxItems: 2,
-      description: "Beyond it the rig turns off. Default: the set-point's limits.",
-    };
+    const step = amount("Of the output. Default: a tenth of its range.");
+    const rule = oneOf(METHODS, "lambda is gentle; robust rejects loads best.");
     this.form = new Form([
       ...(pids.length > 1 ? [new Field("controller", loops, { label: "Loop" })] : []),
-      new Field("amplitude", number("Of the output. Default: a tenth of its range."), {
-        label: "Step",
-      }),
-      new Field("time_limit", number("", { unit: "s", default: 3600 }), { label: "Time limit" }),
-      new Field(
-        "method",
-        {
-          enum: METHODS,
-          default: METHODS[0],
-          description: "lambda is gentle; robust rejects loads best.",
-        },
-        { label: "Rule" },
-      ),
-      new Field("band", band, { label: "Safe band", labels: ["lowest", "highest"] }),
+      new Field("amplitude", step, { label: "Step" }),
+      new Field("time_limit", seconds("", 3600), { label: "Time limit" }),
+      new Field("method", rule, { label: "Rule" }),
+      bandField("Safe band"),
     ]);
-    const fields = h(
-      "div.fields",
-      this.form.fields.map(({ node }) => node),
-    );
-    const form = this.form.element(
-      "",
-      () => this.start(),
-      fields,
-      h("div.actions", h("button.primary", "Start autotune")),
-    );
+    const actions = h("div.actions", h("button.primary", "Start autotune"));
+    const form = this.form.element("", () => this.start(), fieldGrid(this.form.fields), actions);
     const about =
       "It steps the output, fits a model and proposes gains. No tuning changes until you apply it.";
     this.starter = h("details", h("summary", "Step test and tuning"), h("p.hint", about), form);
@@ -65,12 +43,8 @@ export class Autotune {
   }
 
   async order(action, keys = {}) {
-    const body = JSON.stringify({ action, ...keys });
-    const request = { method: "POST", headers: { "Content-Type": "application/json" }, body };
-    const response = await fetch(this.rig.address("autotune"), request).catch(() => null);
-    return response?.ok
-      ? response.json()
-      : failure("not_sent", "not sent: check the values, and the connection");
+    const body = { action, ...keys };
+    return (await fetchJson(this.rig.address("autotune"), { body })) ?? NOT_SENT;
   }
 
   start() {
@@ -88,39 +62,23 @@ export class Autotune {
   /** The measurement with the fit over it, and the input. */
   plot({ sensor, actuator, test }) {
     const { sensors, actuators } = this.rig.meta;
-    const common = { margin: 22, tick: (seconds) => `${short(seconds)} s` };
     const measured = [
       { key: "measured", label: "Measured", style: "data" },
       { key: "fitted", label: "Fitted", style: "fit" },
     ];
     const input = [{ key: "input", label: "Output", style: "output" }];
-    this.charts = [
-      new Chart({
-        ...common,
-        title: sensor,
-        unit: unit(sensors[sensor]?.unit),
-        series: measured,
-        height: 150,
-      }),
-      new Chart({
-        ...common,
-        title: actuator,
-        unit: unit(actuators[actuator]?.unit),
-        series: input,
-        height: 90,
-      }),
-    ];
-    for (const chart of this.charts)
-      chart.draw({ at: test.t, column: (key) => test[key] }, 0, test.t.at(-1));
+    const chart = (title, channels, series, height) =>
+      new Chart({ title, unit: unit(channels[title]?.unit), series, height });
+    this.charts = [chart(sensor, sensors, measured, 150), chart(actuator, actuators, input, 90)];
+    for (const each of this.charts) each.draw(test.t, (key) => test[key], 0, test.t.at(-1));
     return this.charts.map(({ node }) => node);
   }
 
   /** The model comes with the gains, if the rig can take it. Else they come alone. */
   async rehearse({ controller, params, model, prediction }) {
     const payload = { controller, params, model };
-    const reply =
-      model && (await this.rig.command("model", { ...payload, dry_run: true }, { whatever: true }));
-    if (reply?.ok || reply?.error?.code === "rehearsal_failed") {
+    const reply = model && (await this.rig.rehearse("model", payload));
+    if (reply?.tried) {
       const rehearsal = reply.rehearsal?.figures ? reply.rehearsal : prediction;
       return {
         command: "model",
@@ -140,8 +98,7 @@ export class Autotune {
   }
 
   async present(holder) {
-    const response = await fetch(this.rig.address("autotune")).catch(() => null);
-    const found = response?.ok && (await response.json());
+    const found = await fetchJson(this.rig.address("autotune"));
     if (!found || !holder.isConnected) return;
     const { gain, lags, delay } = found.path;
     const lagging = lags?.length

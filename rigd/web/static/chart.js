@@ -1,8 +1,10 @@
-// One chart with its heading and legend, drawn by uPlot.
+// One chart: its heading and legend, what its axes span, and the cursor.
 
+import { Axes } from "./axes.js";
 import { h, setText } from "./dom.js";
 import { short } from "./format.js";
-import { Painter } from "./marks.js";
+import { markLimits } from "./marks.js";
+import { roundNumbers } from "./ticks.js";
 
 /** Lines differ by their dashes too, not by colour alone. */
 const STYLES = {
@@ -16,27 +18,29 @@ const STYLES = {
   term2: { colour: "ink", width: 1.5, dash: [2, 3] },
   term3: { colour: "muted", width: 1.5, dash: [9, 3, 2, 3] },
 };
-const FONT = "11px system-ui, sans-serif";
+const DEFAULTS = {
+  limits: [],
+  range: [],
+  leastSpan: 0,
+  margin: 22,
+  ticks: (from, to, pixels) => roundNumbers(from, to, pixels, 70),
+  label: (seconds) => `${short(seconds)} s`,
+};
 
-const colours = new Map();
-addEventListener("theme", () => colours.clear());
-
-function colour(name) {
-  if (!colours.has(name)) {
-    colours.set(name, getComputedStyle(document.documentElement).getPropertyValue(`--${name}`));
+/** The first row at or after `at`; the number of rows if there is none. */
+function rowFrom(times, at) {
+  let [low, high] = [0, times.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (times[middle] < at) low = middle + 1;
+    else high = middle;
   }
-  return colours.get(name);
+  return low;
 }
 
-function seriesOptions({ style }) {
-  const { colour: name, width, dash, stepped } = STYLES[style];
-  return {
-    stroke: () => colour(name),
-    width,
-    dash: dash?.map((length) => length * devicePixelRatio),
-    points: { show: false },
-    ...(stepped && { paths: uPlot.paths.stepped({ align: 1 }) }),
-  };
+function nearestRow(times, at) {
+  const after = Math.min(rowFrom(times, at), times.length - 1);
+  return after > 0 && at - times[after - 1] < times[after] - at ? after - 1 : after;
 }
 
 function swatch(style) {
@@ -48,13 +52,15 @@ function swatch(style) {
 export class Chart {
   /**
    * `series`: each with a `key`, `label` and `style`. `limits`: each with a `value`, `label` and
-   * `kind`. `range` and `alsoInView()` are in view, and at least `leastSpan`. `tick(x, step)`
-   * labels the x axis, at `splits(from, to, width)` if given. `under(painter)` draws marks;
-   * `onCursor(x)` follows it.
+   * `kind`. `range` and `alsoInView()` are in view, and at least `leastSpan`. The x axis has its
+   * `ticks(from, to, pixels)`, each with a `label(x, step)`. `under(axes)` draws marks.
+   * `onPoint(share)` is told where the pointer is, and must then call `point`.
    */
   constructor(options) {
-    const { title, unit, series, remark, height } = options;
-    this.options = { limits: [], leastSpan: 0, ...options };
+    this.options = { ...DEFAULTS, onPoint: (share) => this.point(share), ...options };
+    const { title, unit, series, remark, height, margin, onPoint } = this.options;
+    Object.assign(this, { axes: new Axes(height, margin), width: 0, pointed: null });
+    Object.assign(this, { times: [], columns: series.map(() => []), from: 0, to: 1 });
     this.values = series.map(() => h("span.value"));
     const legend = series.map(({ label, style }, place) =>
       h("span.key", swatch(style), label, this.values[place]),
@@ -65,69 +71,57 @@ export class Chart {
       unit && h("span.unit", unit),
       remark && h("span.hint", remark),
     );
-    const holder = h("div.plot", { role: "img", "aria-label": `Chart of ${title}` });
+    [this.cursor, this.selection] = [h("div.cursor", { hidden: true }), h("div.selection")];
+    const pointing = {
+      onpointermove: (event) => onPoint(this.shareOf(event)),
+      onpointerleave: () => onPoint(null),
+    };
+    /** It lies over the axes' box, and takes the pointer's events. */
+    this.area = h("div.area", pointing, this.selection, this.cursor);
+    const { top, left, height: inner } = this.axes.box;
+    this.area.style.inset = `${top}px ${margin}px ${height - top - inner}px ${left}px`;
+    const about = { role: "img", "aria-label": `Chart of ${title}` };
+    const holder = h("div.plot", about, this.axes.canvas, this.area);
     holder.style.height = `${height}px`;
     this.node = h("figure.chart", h("figcaption", heading, h("span.legend", legend)), holder);
-    [this.from, this.to] = [0, 1];
-    this.plot = new uPlot(this.plotOptions(), [[], ...series.map(() => [])], holder);
     this.resizer = new ResizeObserver(([{ contentRect }]) => {
-      if (contentRect.width) this.plot.setSize({ width: Math.floor(contentRect.width), height });
+      this.width = contentRect.width;
+      this.paint();
     });
     this.resizer.observe(holder);
-    this.repaint = () => this.plot.redraw();
+    this.repaint = () => this.paint();
     addEventListener("theme", this.repaint);
   }
 
-  plotOptions() {
-    const { series, height, tick, splits, group, under, limits, margin = 12 } = this.options;
-    const axis = {
-      stroke: () => colour("muted"),
-      font: FONT,
-      grid: { stroke: () => colour("grid"), width: 1 },
-      ticks: { show: false },
-      gap: 4,
-    };
-    const paint = (plot) => {
-      const painter = new Painter(plot, colour);
-      under?.(painter);
-      painter.limits(limits);
-    };
-    return {
-      width: 300,
-      height,
-      padding: [12, margin, 0, 0],
-      legend: { show: false },
-      cursor: {
-        y: false,
-        points: { show: false },
-        drag: { x: false, y: false, setScale: false },
-        bind: { mousedown: () => null, dblclick: () => null },
-        ...(group && { sync: { key: group } }),
-      },
-      scales: {
-        x: { time: false, range: () => [this.from, this.to] },
-        y: { range: (_, low, high) => this.span(low, high) },
-      },
-      axes: [
-        {
-          ...axis,
-          size: 22,
-          space: 70,
-          values: (_, xs) => xs.map((x) => tick(x, xs.length > 1 ? xs[1] - xs[0] : 1)),
-          ...(splits && { splits: (plot, _, from, to) => splits(from, to, plot.width) }),
-        },
-        { ...axis, size: 52, space: 24, values: (_, ys) => ys.map((y) => short(y, 7)) },
-      ],
-      series: [{}, ...series.map(seriesOptions)],
-      hooks: { drawAxes: [paint], setCursor: [(plot) => this.follow(plot)] },
-    };
+  /** `columnOf(key)` gives a series' values at the `times`. */
+  draw(times, columnOf, from, to) {
+    const columns = this.options.series.map(({ key }) => columnOf(key));
+    Object.assign(this, { times, columns, from, to });
+    this.paint();
+    this.point(this.pointed);
+  }
+
+  paint() {
+    const { axes, times, from, to } = this;
+    const { series, ticks, label, under, limits } = this.options;
+    if (this.width < 100) return;
+    const [first, end] = [rowFrom(times, from), rowFrom(times, to + 1e-9)];
+    axes.clear(this.width, [from, to], this.span(this.columns.flatMap((c) => c.slice(first, end))));
+    axes.grid(ticks(from, to, axes.box.width), label);
+    under?.(axes);
+    markLimits(axes, limits);
+    const drawn = (column) => column.slice(Math.max(first - 1, 0), end + 1);
+    series.forEach(({ style }, n) =>
+      axes.line(drawn(times), drawn(this.columns[n]), STYLES[style]),
+    );
   }
 
   /** The y axis: the data, a limit that the data has come near, and some air. */
-  span(least, most) {
-    const { range = [], limits, leastSpan, alsoInView } = this.options;
-    const values = [least, most, ...range, ...(alsoInView?.() ?? [])].filter(Number.isFinite);
-    let [low, high] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 1];
+  span(data) {
+    const { range, limits, leastSpan, alsoInView } = this.options;
+    const values = data.concat(range, alsoInView?.() ?? []).filter(Number.isFinite);
+    const end = (pick, otherwise) => values.reduce((a, b) => pick(a, b), values[0] ?? otherwise);
+    let [low, high] = [end(Math.min, 0), end(Math.max, 1)];
     const size = Math.max(high - low, leastSpan, 1e-3 * Math.abs(high)) || 1;
     [low, high] = [(low + high - size) / 2, (low + high + size) / 2];
     const near = limits
@@ -137,23 +131,30 @@ export class Chart {
     return [low - 0.08 * (high - low), high + 0.08 * (high - low)];
   }
 
-  follow(plot) {
-    const { idx, left } = plot.cursor;
-    const row = left >= 0 ? idx : null;
-    this.values.forEach((node, place) =>
-      setText(node, row == null ? "" : short(plot.data[place + 1][row])),
-    );
-    this.options.onCursor?.(row == null ? null : plot.data[0][row]);
+  /** How far across the box the pointer is, from 0 to 1. */
+  shareOf({ clientX }) {
+    const { left, width } = this.area.getBoundingClientRect();
+    return Math.min(Math.max((clientX - left) / width, 0), 1);
   }
 
-  draw(samples, from, to) {
-    [this.from, this.to] = [from, to];
-    this.plot.setData([samples.at, ...this.options.series.map(({ key }) => samples.column(key))]);
+  /** Put the cursor this far across, or hide it with null. The legend shows the nearest row. */
+  point(share) {
+    const { times, from, to } = this;
+    const row = share === null ? -1 : nearestRow(times, from + share * (to - from));
+    [this.pointed, this.pointedTime] = [share, times[row]];
+    this.cursor.hidden = share === null;
+    this.cursor.style.left = `${100 * share}%`;
+    this.values.forEach((node, n) => setText(node, row < 0 ? "" : short(this.columns[n][row])));
+  }
+
+  /** Tint the stretch between two shares. */
+  select(a, b) {
+    this.selection.style.left = `${100 * Math.min(a, b)}%`;
+    this.selection.style.width = `${100 * Math.abs(a - b)}%`;
   }
 
   close() {
     this.resizer.disconnect();
     removeEventListener("theme", this.repaint);
-    this.plot.destroy();
   }
 }

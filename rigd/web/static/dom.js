@@ -25,6 +25,11 @@ export function card(title, ...children) {
   return h("section.card", { "aria-label": title }, h("h2", title), ...children);
 }
 
+/** Buttons side by side, as one control. */
+export function segments(label, buttons, classes = "") {
+  return h(`div.segments${classes}`, { role: "group", "aria-label": label }, buttons);
+}
+
 export function table(headings, rows) {
   const head = h(
     "tr",

@@ -136,6 +136,23 @@ function bounds(property, root) {
     .join(", ");
 }
 
+// Schemas for the page's own fields.
+
+export const amount = (description, more) => ({ type: "number", description, ...more });
+export const seconds = (description, usual) => amount(description, { unit: "s", default: usual });
+export const oneOf = (values, description) => ({ enum: values, default: values[0], description });
+
+export function bandField(label) {
+  const description = "Beyond it the rig turns off. Default: the set-point's limits.";
+  const property = { type: "array", items: amount(), maxItems: 2, description };
+  return new Field("band", property, { label, labels: ["lowest", "highest"] });
+}
+
+export function fieldGrid(fields) {
+  const nodes = fields.map(({ node }) => node);
+  return h("div.fields", nodes);
+}
+
 export class Field {
   /** `labels` name the parts of a list of numbers; `action` stands beside the input. */
   constructor(key, property, { root = {}, labels = [], label = key, action = null } = {}) {

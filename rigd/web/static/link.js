@@ -6,6 +6,18 @@ const RETRY_AFTER = 1;
 
 export const failure = (code, message) => ({ ok: false, error: { code, message } });
 
+/** Resolves to the server's JSON, or to null on any failure. With a `body`, it is a POST. */
+export async function fetchJson(address, { body, ...options } = {}) {
+  const headers = { "Content-Type": "application/json" };
+  const post = body && { method: "POST", headers, body: JSON.stringify(body) };
+  try {
+    const response = await fetch(address, { ...post, ...options });
+    return response.ok ? await response.json() : null;
+  } catch {
+    return null;
+  }
+}
+
 /** The time since now, by the clock that says more: one stops in sleep, the other can jump. */
 function stopwatch() {
   const [steady, wall] = [performance.now(), Date.now()];

@@ -1,6 +1,6 @@
 // The mode, the set-points and the manual outputs.
 
-import { button, card, h, setText } from "./dom.js";
+import { button, card, h, segments, setText } from "./dom.js";
 import { Field } from "./fields.js";
 import { Form, Note } from "./form.js";
 import { capital, duration, short, withUnit } from "./format.js";
@@ -54,9 +54,8 @@ export class Operate {
     );
     this.node = card(
       "Operate",
-      h(
-        "div.segments",
-        { role: "group", "aria-label": "Mode" },
+      segments(
+        "Mode",
         this.modes.map(([, node]) => node),
       ),
       this.note.node,

@@ -3,6 +3,7 @@
 import { Chart } from "./chart.js";
 import { h, render } from "./dom.js";
 import { duration, unit } from "./format.js";
+import { roundTimes } from "./ticks.js";
 
 const MOST_SEGMENTS = 400;
 
@@ -56,8 +57,8 @@ export class PlanCharts {
               series: [{ key: name, label: "From now on", style: "term0" }],
               height: 110,
               margin: 26,
-              tick: duration,
-              splits: roundTimes,
+              ticks: (from, to, pixels) => roundTimes(from, to, pixels, Math.max(70, pixels / to)),
+              label: duration,
             }),
         );
         return this.charts.map(({ node }) => node);
@@ -66,15 +67,7 @@ export class PlanCharts {
     paths.forEach(([, [at, values]], place) => {
       const chart = this.charts[place];
       if (Math.abs(at.at(-1) - chart.to) < chart.to / 500) return;
-      chart.draw({ at, column: () => values }, 0, at.at(-1));
+      chart.draw(at, () => values, 0, at.at(-1));
     });
   }
-}
-
-function roundTimes(_, to, width) {
-  const steps = [
-    1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200, 86400,
-  ];
-  const step = steps.find((each) => (each / to) * width > 70) ?? 86400 * Math.ceil(to / 4 / 86400);
-  return Array.from({ length: Math.floor(to / step) + 1 }, (_, place) => place * step);
 }

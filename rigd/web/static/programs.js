@@ -1,16 +1,9 @@
 // Start a ramp-and-soak profile, or an experiment. A running one shows among the notices.
 
 import { button, card, h, setText } from "./dom.js";
-import { Field } from "./fields.js";
+import { amount, bandField, Field, fieldGrid, oneOf, seconds } from "./fields.js";
 import { Form } from "./form.js";
 
-const seconds = (description, fallback) => ({
-  type: "number",
-  unit: "s",
-  description,
-  default: fallback,
-});
-const options = (values, description) => ({ enum: values, default: values[0], description });
 const given = (values) =>
   Object.fromEntries(Object.entries(values).filter(([, value]) => value !== null));
 
@@ -48,13 +41,13 @@ class Profile extends Starter {
       new Field("repeat", { type: "integer", default: 1 }, { label: "Runs" }),
       new Field(
         "then",
-        options(
+        oneOf(
           ["hold", "restore", "off"],
           "Keep the last set-points, restore the earlier ones, or turn off.",
         ),
         { label: "Afterwards" },
       ),
-      new Field("begin", options(["setpoint", "reading"], "Where the first ramp starts."), {
+      new Field("begin", oneOf(["setpoint", "reading"], "Where the first ramp starts."), {
         label: "Begin at",
       }),
       new Field(
@@ -68,14 +61,7 @@ class Profile extends Starter {
       () => this.add().targets[0].control.inputs[0].focus(),
       ".small",
     );
-    this.body.append(
-      this.list,
-      h("div.actions", this.adder),
-      h(
-        "div.fields",
-        this.own.map(({ node }) => node),
-      ),
-    );
+    this.body.append(this.list, h("div.actions", this.adder), fieldGrid(this.own));
     this.add();
   }
 
@@ -84,19 +70,13 @@ class Profile extends Starter {
     const targets = own.map(([name, { unit }]) =>
       Object.assign(new Field(name, { type: "number", unit }, { label: `${name} to` }), { name }),
     );
-    const within = {
-      type: "number",
-      description: "Optional: the soak counts only this close to the set-point.",
-    };
+    const within = amount("Optional: the soak counts only this close to the set-point.");
+    const behind = amount("Optional: the ramp waits while the plant is further behind.");
     const times = [
       new Field("ramp", seconds("", 0), { label: "Ramp" }),
       new Field("soak", seconds("", 0), { label: "Soak" }),
       new Field("within", within, { label: "Within" }),
-      new Field(
-        "hold_back",
-        { ...within, description: "Optional: the ramp waits while the plant is further behind." },
-        { label: "Hold back" },
-      ),
+      new Field("hold_back", behind, { label: "Hold back" }),
       new Field(
         "until",
         { type: "string", description: "Optional: a formula that ends the soak." },
@@ -112,10 +92,7 @@ class Profile extends Starter {
       this.adder.focus();
     };
     segment.remover = button("Remove", remove, ".quiet.small");
-    const fields = h(
-      "div.fields",
-      [...targets, ...times].map(({ node }) => node),
-    );
+    const fields = fieldGrid([...targets, ...times]);
     segment.node = h("fieldset.segment", segment.legend, fields, segment.remover);
     this.segments.push(segment);
     this.list.append(segment.node);
@@ -173,41 +150,22 @@ class Experiment extends Starter {
       "It moves one output about its present value, with the controller out of the loop.",
     );
     const { actuators, sensors } = rig.meta;
-    const amount = (description) => ({ type: "number", description });
-    const properties = {
-      kind: ["Shape", options(["step", "doublet", "prbs", "relay"])],
-      actuator: ["Output", options(Object.keys(actuators))],
-      amplitude: ["Amplitude", amount()],
-      duration: ["Duration", seconds()],
-      baseline: ["Baseline", seconds("Hold the output for this long first.", 0)],
-      bit_time: ["Bit time", seconds("Default: duration / 63.")],
-      sensor: ["Sensor", options(Object.keys(sensors))],
-      hysteresis: ["Hysteresis", amount()],
-      band: [
-        "Band",
-        {
-          ...amount("Beyond it the rig turns off. Default: the set-point's limits."),
-          type: "array",
-          items: { type: "number" },
-          maxItems: 2,
-        },
-      ],
-      then: [
-        "Afterwards",
-        options(["restore", "off"], "Go back to the earlier mode, or turn off."),
-      ],
-    };
-    this.form.fields = Object.entries(properties).map(
-      ([key, [label, property]]) =>
-        new Field(key, property, { label, labels: ["lowest", "highest"] }),
-    );
+    const field = (key, label, property) => new Field(key, property, { label });
+    const then = oneOf(["restore", "off"], "Go back to the earlier mode, or turn off.");
+    this.form.fields = [
+      field("kind", "Shape", oneOf(["step", "doublet", "prbs", "relay"])),
+      field("actuator", "Output", oneOf(Object.keys(actuators))),
+      field("amplitude", "Amplitude", amount()),
+      field("duration", "Duration", seconds()),
+      field("baseline", "Baseline", seconds("Hold the output for this long first.", 0)),
+      field("bit_time", "Bit time", seconds("Default: duration / 63.")),
+      field("sensor", "Sensor", oneOf(Object.keys(sensors))),
+      field("hysteresis", "Hysteresis", amount()),
+      bandField("Band"),
+      field("then", "Afterwards", then),
+    ];
     this.named = Object.fromEntries(this.form.fields.map((field) => [field.key, field]));
-    this.body.append(
-      h(
-        "div.fields",
-        this.form.fields.map(({ node }) => node),
-      ),
-    );
+    this.body.append(fieldGrid(this.form.fields));
     this.body.addEventListener("input", ({ target }) =>
       this.adapt(this.named.actuator.node.contains(target)),
     );

@@ -3,8 +3,7 @@
 import { card, h, render, setText, table } from "./dom.js";
 import { Note } from "./form.js";
 import { moment, plain, short, withUnit } from "./format.js";
-import { eventKind, eventText } from "./marks.js";
-import { tag } from "./status.js";
+import { eventKind, eventText, tag } from "./status.js";
 
 const STATUS = { trial: "on trial", undone: "undone", reverted: "reverted" };
 

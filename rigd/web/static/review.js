@@ -1,10 +1,10 @@
 // A change of tuning before it is made: the response that the model predicts, and the choice.
 
 import { Chart } from "./chart.js";
-import { button, h } from "./dom.js";
-import { Field } from "./fields.js";
+import { button, h, segments } from "./dom.js";
+import { Field, seconds } from "./fields.js";
 import { Form } from "./form.js";
-import { sentence, short, unit } from "./format.js";
+import { sentence, unit } from "./format.js";
 import { banner } from "./status.js";
 
 /** The share of a rehearsal that passes before its step. */
@@ -22,7 +22,7 @@ export class Review {
     const minutes = Number.isFinite(settling) ? Math.ceil((3 * settling) / 60) : 0;
     const patience = 60 * Math.max(1, minutes);
     const description = "A trial reverts by itself after this time, unless you keep it.";
-    const trial = { type: "number", unit: "s", default: patience, description };
+    const trial = seconds(description, patience);
     this.form = new Form([new Field("confirm_within", trial, { label: "Trial time" })]);
     const anyway = this.failed ? " anyway" : "";
     const actions = h(
@@ -61,8 +61,6 @@ export class Review {
           unit: unit(channel.unit),
           series,
           height: channel.limits ? 90 : 130,
-          margin: 22,
-          tick: (seconds) => `${short(seconds)} s`,
         });
       });
   }
@@ -78,15 +76,11 @@ export class Review {
     const buttons = Object.entries(ends).map(([label, end], place) =>
       button(label, () => {
         buttons.forEach((each, other) => each.setAttribute("aria-pressed", other === place));
-        for (const chart of this.charts)
-          chart.draw({ at: t, column: (key) => response[key] }, t[0], end);
+        for (const chart of this.charts) chart.draw(t, (key) => response[key], t[0], end);
       }),
     );
     buttons[Number.isFinite(settling) && !this.failed ? 0 : 1].click();
-    return h(
-      "div.toolbar",
-      h("div.segments.small", { role: "group", "aria-label": "Predicted response" }, buttons),
-    );
+    return h("div.toolbar", segments("Predicted response", buttons, ".small"));
   }
 
   get busy() {

@@ -1,6 +1,6 @@
 // What the page knows of its rig, and the way to command it.
 
-import { failure } from "./link.js";
+import { failure, fetchJson } from "./link.js";
 
 const MOST_EVENTS = 1500;
 const STATE_PATIENCE = 2000;
@@ -35,9 +35,7 @@ export class Rig {
   /** What happened before the dashboard started, or while it could not hear the rig. */
   async recallRecord() {
     this.recalled = true;
-    if (!this.meta.recorded) return;
-    const response = await fetch(this.address("events")).catch(() => null);
-    if (response?.ok) this.recall(await response.json().catch(() => []));
+    if (this.meta.recorded) this.recall((await fetchJson(this.address("events"))) ?? []);
   }
 
   address(path, keys = {}) {
@@ -56,6 +54,12 @@ export class Rig {
   isFree(name) {
     const steered = this.meta.controllers[this.state.controller]?.steers ?? [];
     return !this.meta.setpoints[name].formula && !steered.includes(name);
+  }
+
+  /** Whether an interlock that passes this test is violated now. */
+  violates(test) {
+    const alarming = (lock) => this.state.alarms.some(({ cause }) => cause === `interlock.${lock}`);
+    return Object.entries(this.meta.interlocks).some(([name, it]) => test(it) && alarming(name));
   }
 
   /** The range that decides a sensor's decimals. */
@@ -82,6 +86,12 @@ export class Rig {
     return turn.finally(() => {
       if (this.underWay === turn) this.underWay = null;
     });
+  }
+
+  /** Resolves to the reply to a dry run. `tried` says whether it got as far as the model. */
+  async rehearse(name, payload) {
+    const reply = await this.send(name, { ...payload, dry_run: true });
+    return { ...reply, tried: reply.ok || reply.error?.code === "rehearsal_failed" };
   }
 
   async send(name, payload) {

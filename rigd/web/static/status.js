@@ -36,6 +36,12 @@ export function headline(link, mode, alarms) {
   return mode === "tripped" ? "TRIPPED" : alarms > 0 ? "ALARM" : "";
 }
 
+export const eventKind = ({ type }) => (type === "trip" || type === "alarm" ? type : "other");
+
+export function eventText({ type, message, by }) {
+  return message.replaceAll("->", "→") + (by && type === "command" ? ` (by ${by})` : "");
+}
+
 export const lastHeard = (age) =>
   age == null ? "No sample has come from it." : `Its last sample is ${duration(age)} old.`;
 

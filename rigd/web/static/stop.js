@@ -2,7 +2,7 @@
 
 import { button, h, render } from "./dom.js";
 import { timeOfDay } from "./format.js";
-import { failure } from "./link.js";
+import { failure, fetchJson } from "./link.js";
 import { banner } from "./status.js";
 
 const SECOND_WAY_AFTER = 1000;
@@ -19,22 +19,11 @@ export class Stopper {
 
   /** A request of its own does not depend on the WebSocket; that is the second way. */
   stop(rigs) {
-    const request = fetch("private/stop", {
-      method: "POST",
-      headers: { "Content-Type": "application/json" },
-      body: JSON.stringify({ rigs }),
-      priority: "high",
-      signal: AbortSignal.timeout(PATIENCE),
-    })
-      .then((response) => (response.ok ? response.json() : []))
-      .catch(() => []);
+    const signal = AbortSignal.timeout(PATIENCE);
+    const request = fetchJson("private/stop", { body: { rigs }, priority: "high", signal });
     const unreached = failure("no_answer", "this page cannot reach the dashboard's server");
-    rigs.forEach((rig, place) =>
-      this.follow(
-        rig,
-        request.then((all) => all[place] ?? unreached),
-      ),
-    );
+    const replyAt = async (place) => (await request)?.[place] ?? unreached;
+    rigs.forEach((rig, place) => this.follow(rig, replyAt(place)));
     this.question = null;
     this.show();
   }

@@ -22,22 +22,18 @@ export class Tiles {
 
   sensor(name) {
     const { rig } = this;
-    const { meta, sample, state } = rig;
+    const { meta, sample } = rig;
     const [range, its] = [rig.rangeOf(name), meta.sensors[name].unit];
     const [value, setpoint] = [sample?.sensors[name], sample?.setpoints[name]];
-    const violated = Object.entries(meta.interlocks).some(
-      ([lock, { sensor }]) =>
-        sensor === name && state.alarms.some(({ cause }) => cause === `interlock.${lock}`),
-    );
     let below = meta.sensors[name].formula ? "Formula" : "Sensor";
     if (setpoint != null) below = `Set-point ${withUnit(reading(setpoint, range), its)}`;
-    if (violated) below = tag("alarm", "Beyond its limit");
+    if (rig.violates(({ sensor }) => sensor === name)) below = tag("alarm", "Beyond its limit");
     if (sample && value == null) below = tag("alarm", `Bad: ${sample.quality[name] ?? "missing"}`);
     return tile(name, "sensor", reading(value, range), its, below);
   }
 
   output(name) {
-    const { meta, sample, saturated, state } = this.rig;
+    const { meta, sample, saturated } = this.rig;
     const { limits, unit: its, relay } = meta.actuators[name];
     const value = sample?.outputs[name];
     const [low, high] = limits;
@@ -51,10 +47,7 @@ export class Tiles {
       const waits = !relay?.cycle && on !== value >= (low + high) / 2;
       below = `Contact ${on ? "on" : "off"}${waits ? ", waiting" : ""}`;
     }
-    const inhibited = Object.entries(meta.interlocks).some(
-      ([lock, { actuators }]) =>
-        actuators.includes(name) && state.alarms.some(({ cause }) => cause === `interlock.${lock}`),
-    );
+    const inhibited = this.rig.violates(({ actuators }) => actuators.includes(name));
     if (inhibited) below = tag("alarm", "Inhibited");
     return tile(name, "output", reading(value, limits), its, below);
   }

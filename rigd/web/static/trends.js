@@ -1,12 +1,14 @@
 // The trends of a rig: their toolbar, their charts, and the samples that feed them.
 
 import { Chart } from "./chart.js";
-import { button, h, render, setText } from "./dom.js";
+import { button, h, render, segments, setText } from "./dom.js";
 import { duration, moment, timeOfDay } from "./format.js";
-import { eventText } from "./marks.js";
+import { markAhead, markEvents, markStretches } from "./marks.js";
+import { fetchJson } from "./link.js";
 import { plannedPath } from "./plan.js";
 import { channelPlots, innerPlots } from "./plots.js";
 import { Samples } from "./samples.js";
+import { eventText } from "./status.js";
 import { View } from "./view.js";
 
 const SPANS = { "1 min": 60, "5 min": 300, "1 h": 3600, "12 h": 43200, Week: 604800 };
@@ -82,47 +84,49 @@ export class Trends {
     return h(
       "div.toolbar",
       h("h2", "Trends"),
-      h(
-        "div.segments.small",
-        { role: "group", "aria-label": "Time span" },
+      segments(
+        "Time span",
         this.spans.map(([, node]) => node),
+        ".small",
       ),
-      h("div.segments.small", { role: "group", "aria-label": "Pan and zoom" }, moves),
+      segments("Pan and zoom", moves, ".small"),
       this.follower,
       this.download,
     );
+  }
+
+  get allCharts() {
+    return [...this.charts, ...this.inner];
   }
 
   chart(plot) {
     const { link, view } = this;
     const chart = new Chart({
       ...plot,
-      group: "trends",
+      margin: 12,
       alsoInView: () => {
         const paths = [this.predicted(plot.channel), this.planned(plot.channel)].filter(Boolean);
         return paths.flatMap(([times, values]) =>
           values.filter((_, n) => times[n] <= view.range()[1]),
         );
       },
-      tick: (at, step) => timeOfDay(at + link.offset, step * 1.001),
-      splits: (from, to, width) => view.splits(from, to, width),
-      onCursor: (at) => {
-        this.cursor = at;
+      ticks: (from, to, pixels) => view.ticks(from, to, pixels),
+      label: (at, step) => timeOfDay(at + link.offset, step),
+      onPoint: (share) => {
+        for (const each of this.allCharts) each.point(share);
         this.explain();
       },
-      under: (painter) => {
+      under: (axes) => {
         for (const { key, value, kind, labels } of plot.stretches) {
-          painter.stretches(this.samples.stretches(key, value), kind, labels);
+          markStretches(axes, this.samples.stretches(key, value), kind, labels);
         }
-        const ahead = this.predicted(plot.channel);
-        const colour = plot.series[0].style === "output" ? "output" : "line";
-        if (ahead) painter.prediction(...ahead, colour);
-        const plan = this.planned(plot.channel);
-        if (plan) painter.prediction(...plan, "ink");
-        painter.events(this.eventsBetween(...view.range()));
+        const [ahead, plan] = [this.predicted(plot.channel), this.planned(plot.channel)];
+        if (ahead) markAhead(axes, ahead, plot.series[0].style === "output" ? "output" : "line");
+        if (plan) markAhead(axes, plan, "ink");
+        markEvents(axes, this.eventsBetween(axes.from, axes.to));
       },
     });
-    view.steerFrom(chart.plot);
+    view.steerFrom(chart);
     return chart;
   }
 
@@ -185,11 +189,8 @@ export class Trends {
     this.node.setAttribute("aria-busy", true);
     // What the server has in memory shows at once. The record may take a moment.
     for (const keys of this.samples.at.length > 1 ? [{}] : [{ recent: 1 }, {}]) {
-      const trend = await fetch(this.rig.address("trend", { ...range, ...keys }), {
-        signal: request.signal,
-      })
-        .then((response) => (response.ok ? response.json() : null))
-        .catch(() => null);
+      const address = this.rig.address("trend", { ...range, ...keys });
+      const trend = await fetchJson(address, { signal: request.signal });
       if (request.signal.aborted) return;
       if (!trend) {
         this.meanwhile = null;
@@ -210,7 +211,8 @@ export class Trends {
 
   /** The line above the charts: what is under the cursor, or else what is in view. */
   explain() {
-    const { cursor, view, link } = this;
+    const { view, link } = this;
+    const cursor = this.charts[0]?.pointedTime;
     const time = (at) => moment(at + link.offset);
     if (cursor != null) {
       const reach = Math.max(view.span / 150, this.gap);
@@ -246,7 +248,7 @@ export class Trends {
       this.inner = plots.map((plot) => this.chart(plot));
       return this.inner.map(({ node }) => node);
     });
-    for (const chart of [...this.charts, ...this.inner]) chart.draw(samples, from, to);
+    for (const chart of this.allCharts) chart.draw(samples.at, (k) => samples.column(k), from, to);
     for (const [span, node] of this.spans) node.setAttribute("aria-pressed", span === view.span);
     this.follower.setAttribute("aria-pressed", view.live);
     this.node.classList.toggle("paused", !view.live);
@@ -263,6 +265,6 @@ export class Trends {
   close() {
     clearTimeout(this.timer);
     this.request?.abort();
-    for (const chart of [...this.charts, ...this.inner]) chart.close();
+    for (const chart of this.allCharts) chart.close();
   }
 }

@@ -1,7 +1,7 @@
 // Choose and tune a controller. The form comes from the controller's JSON Schema.
 
-import { button, card, h, newId, render, setText } from "./dom.js";
-import { Field, isTable } from "./fields.js";
+import { button, card, h, newId, setText } from "./dom.js";
+import { Field, fieldGrid, isTable } from "./fields.js";
 import { Form } from "./form.js";
 import { plain } from "./format.js";
 import { Review } from "./review.js";
@@ -50,13 +50,7 @@ export class Tuning {
       button("Discard", discard, ".quiet"),
     );
     const parts = fields.length
-      ? [
-          h(
-            "div.fields",
-            fields.map(({ node }) => node),
-          ),
-          actions,
-        ]
+      ? [fieldGrid(fields), actions]
       : h("p.hint", "It has nothing to tune. Choose one of its parts above.");
     const form = this.form.element(".tuning", () => this.tune(), parts);
     form.addEventListener("input", () => {
@@ -113,10 +107,10 @@ export class Tuning {
     const typed = () => form.fields.map((field) => field.typed).join();
     const before = typed();
     this.closeReview();
-    const ask = () => rig.command(command, { ...payload, dry_run: true }, { whatever: true });
+    const ask = () => rig.rehearse(command, payload);
     const reply = await form.during(ask, "Rehearsing on the model…");
     const outdated = form !== this.form || typed() !== before;
-    if (outdated || !(reply?.ok || reply?.error?.code === "rehearsal_failed")) return;
+    if (outdated || !reply?.tried) return;
     form.note.say("");
     const done = (applied) => {
       this.closeReview();
@@ -148,9 +142,7 @@ export class Tuning {
     });
     this.switcher.hidden = this.name === controller;
     const wiring = this.wired.filter((key) => values[key] != null);
-    render(this.wiring, [wiring, values], () =>
-      wiring.map((key) => `${key}: ${plain(values[key])}`).join(" · "),
-    );
+    setText(this.wiring, wiring.map((key) => `${key}: ${plain(values[key])}`).join(" · "));
     if (this.review && !this.review.busy && this.subject !== this.reviewed) {
       this.closeReview();
       this.form.note.say("The rig's tuning changed meanwhile, so review yours again.", "refusal");

@@ -1,10 +1,9 @@
 // The stretch of time that the trends show, and the gestures that move it.
 
+import { roundTimes } from "./ticks.js";
+
 const [SHORTEST, LONGEST] = [1, 7 * 86400];
-const TICKS = [
-  0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600, 43200, 86400,
-];
-const TICK_ROOM = 85;
+const TICK_ROOM = 95;
 
 export class View {
   /** `changed()` is called after each move. */
@@ -39,12 +38,9 @@ export class View {
   }
 
   /** Round times of day between `from` and `to`. */
-  splits(from, to, width) {
-    const step = TICKS.find((each) => (each / (to - from)) * width > TICK_ROOM + 10) ?? 2 * 86400;
+  ticks(from, to, pixels) {
     const shift = this.link.offset - 60 * new Date().getTimezoneOffset();
-    const first = Math.ceil((from + shift) / step);
-    const count = Math.max(0, Math.floor((to + shift) / step) - first + 1);
-    return Array.from({ length: count }, (_, place) => (first + place) * step - shift);
+    return roundTimes(from, to, pixels, TICK_ROOM, shift);
   }
 
   onKey(event) {
@@ -62,52 +58,41 @@ export class View {
   }
 
   /** Drag pans, Shift-drag picks a stretch, Ctrl-wheel zooms, and a double click goes live. */
-  steerFrom(plot) {
-    const { over } = plot;
-    const shareOf = ({ clientX }) => {
-      const { left, width } = over.getBoundingClientRect();
-      return Math.min(Math.max((clientX - left) / width, 0), 1);
-    };
-    const mark = (a, b) => {
-      const [width, height] = [over.clientWidth, over.clientHeight];
-      plot.setSelect(
-        { left: Math.min(a, b) * width, width: Math.abs(a - b) * width, top: 0, height },
-        false,
-      );
-    };
+  steerFrom(chart) {
+    const { area } = chart;
     let drag = null;
-    over.addEventListener("pointerdown", (event) => {
+    area.addEventListener("pointerdown", (event) => {
       if (event.button || !event.isPrimary) return;
       drag = {
-        start: shareOf(event),
+        start: chart.shareOf(event),
         to: this.end ?? this.link.now(),
         picks: event.shiftKey,
         moved: false,
       };
-      over.setPointerCapture(event.pointerId);
+      area.setPointerCapture(event.pointerId);
     });
-    over.addEventListener("pointermove", (event) => {
+    area.addEventListener("pointermove", (event) => {
       if (!drag || !event.isPrimary) return;
-      const share = shareOf(event);
-      drag.moved ||= Math.abs(share - drag.start) * over.clientWidth > 5;
-      if (drag.picks) mark(drag.start, share);
+      const share = chart.shareOf(event);
+      drag.moved ||= Math.abs(share - drag.start) * area.clientWidth > 5;
+      if (drag.picks) chart.select(drag.start, share);
       else if (drag.moved) this.set(this.span, drag.to - (share - drag.start) * this.span);
     });
-    over.addEventListener("pointerup", (event) => {
+    area.addEventListener("pointerup", (event) => {
       if (!drag?.picks || !drag.moved) return;
-      const [a, b] = [drag.start, shareOf(event)];
+      const [a, b] = [drag.start, chart.shareOf(event)];
       this.set(Math.abs(a - b) * this.span, this.range()[0] + Math.max(a, b) * this.span);
     });
-    over.addEventListener("lostpointercapture", () => {
+    area.addEventListener("lostpointercapture", () => {
       drag = null;
-      mark(0, 0);
+      chart.select(0, 0);
     });
-    over.addEventListener("dblclick", () => this.set(this.span, null));
+    area.addEventListener("dblclick", () => this.set(this.span, null));
     const onWheel = (event) => {
       if (!event.ctrlKey) return;
       event.preventDefault();
-      this.zoom(event.deltaY > 0 ? 1.2 : 1 / 1.2, shareOf(event));
+      this.zoom(event.deltaY > 0 ? 1.2 : 1 / 1.2, chart.shareOf(event));
     };
-    over.addEventListener("wheel", onWheel, { passive: false });
+    area.addEventListener("wheel", onWheel, { passive: false });
   }
 }
