@@ -16,7 +16,8 @@ from rigd.tuning.common_pi.propose import propose_common_pi
 from rigd.tuning.flexible import propose_flexible
 from rigd.tuning.gmc import propose_gmc
 from rigd.tuning.pid_rig import propose_pid
-from rigd.tuning.proposal import Proposal, Request
+from rigd.tuning.proposal import Proposal
+from rigd.tuning.request import Request
 from rigd.tuning.switching import propose_switching
 
 RUNS = 3

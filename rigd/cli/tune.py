@@ -100,7 +100,7 @@ class _Tuning:
     ) -> None:
         from rigd.files.edit import check_writable
         from rigd.files.load import load_rig
-        from rigd.tuning.proposal import Request
+        from rigd.tuning.request import Request
 
         self._write, self._as_json = write, as_json
         self.loaded = load_rig(rig) if rig else None
@@ -241,7 +241,7 @@ def gmc(
     """
     from rigd.sim.scenario import load_scenario
     from rigd.tuning.gmc import propose_gmc
-    from rigd.tuning.proposal import check_request
+    from rigd.tuning.request import check_request
 
     job = _Tuning(rig, write, as_json, controller, measure, drive, keys)
     check_request(job.rig, job.request)

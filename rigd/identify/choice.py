@@ -7,6 +7,7 @@ import numpy as np
 from rigd.identify.forms import FORMS, Form, model_name, unit_step
 from rigd.identify.past import with_drift
 from rigd.identify.search import Search, Trial
+from rigd.identify.series import rms
 
 #: A parameter must lower `Search.surprise` by this much. Chance does so once in two hundred.
 PER_PARAMETER = 8.0
@@ -51,13 +52,9 @@ def simplest(search: Search, trial: Trial, names: Sequence[str]) -> tuple[Trial,
         named = {
             f._replace(name=model_name(f, each.lead(place))): each for f, each in tried.items()
         }
-        errors = {form: _rmse(each) for form, each in named.items()}
+        errors = {form: rms(each.residual) for form, each in named.items()}
         reasons.append(_why(name, next(f for f in named if named[f] is trial), errors))
     return trial, reasons
-
-
-def _rmse(trial: Trial) -> float:
-    return float(np.sqrt(np.mean(trial.residual**2)))
 
 
 def _why(name: str, chosen: Form, errors: dict[Form, float]) -> str:

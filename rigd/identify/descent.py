@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rigd.identify.physics import Physics, Run, Values
+from rigd.identify.series import rms
 from rigd.identify.uncertainty import redundancy, standard_errors
 from rigd.logs.series import Series
 from simplant.linalg import least_squares as projection
@@ -39,7 +40,7 @@ class Minimum(NamedTuple):
 
 
 def _size(residual: Series) -> float:
-    return max(float(np.sqrt(np.mean(residual**2))), 1e-12)
+    return max(rms(residual), 1e-12)
 
 
 class Descent:

@@ -1,69 +1,15 @@
-"""The standard errors of a linear fit, and warnings of what the data leaves open."""
+"""Warnings of what the data leaves open in a linear fit."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from rigd.identify.fitted import FittedPath
-from rigd.identify.forms import Path, Shape
+from rigd.identify.forms import Path
 from rigd.identify.search import Search, Trial
-from rigd.identify.uncertainty import INTERVAL, LOOSE, redundancy, standard_errors, undetermined
+from rigd.identify.uncertainty import LOOSE, redundancy, undetermined
 
 _MORE = "test with a larger step, or for longer"
-
-
-def errors(
-    search: Search, trial: Trial, closer: Trial | None
-) -> tuple[float, list[dict[str, Any]]]:
-    """Of the rest level, and of each path's values. `trial` is on all rows.
-
-    Where a richer form is `closer`, what that leaves is the noise, and its gain counts as possible.
-    """
-    at, rows, keys = search.all_t, [np.ones(len(search.all_t))], []
-    *groups, drifts = search.columns(trial.structure, trial.shapes, at)
-    for place, (path, shape) in enumerate(zip(trial.structure.paths, trial.shapes, strict=True)):
-        columns, weights, gain = groups[place], trial.weights[place], trial.gain(place)
-        part = weights @ np.array(columns)
-        own = {"gain": columns[0]}
-        if path.form.lead:
-            own = {"gain": columns[0] + trial.lead(place) * columns[1], "lead": gain * columns[1]}
-        pasts = columns[len(own) :]
-        for key, other, width in _neighbours(path, shape, search.interval):
-            own[key] = (weights @ np.array(path.columns(other, at)) - part) / width
-        keys.append({key: len(rows) + index for index, key in enumerate(own)})
-        rows += [*own.values(), *pasts]
-    slopes = np.array([*rows, *drifts])
-    del rows, groups, own, columns, part
-    noise = [search.all_y - search.output(closer, at)] if closer else None
-    found = standard_errors([slopes], [trial.residual], noise)
-    named: list[dict[str, Any]] = [{key: found[row] for key, row in own.items()} for own in keys]
-    for place, each in enumerate(named):
-        same = (
-            closer
-            and closer.structure.paths[place].form.integrates
-            == trial.structure.paths[place].form.integrates
-        )
-        if closer and same and closer.shapes[place].slowest < search.end:
-            each["gain"] = math.hypot(
-                each["gain"], (closer.gain(place) - trial.gain(place)) / INTERVAL
-            )
-        each["lags"] = [each.pop(key) for key in list(each) if key.startswith("lag")]
-    return found[0], named
-
-
-def _neighbours(path: Path, shape: Shape, interval: float) -> Iterator[tuple[str, Shape, float]]:
-    """Each value, the shape with a little more of it, and how much more."""
-    times, more = shape.times, 1 + 1e-5
-    if path.form.damping:
-        yield "frequency", shape._replace(times=(times[0] / more,)), (more - 1) / times[0]
-        yield "damping", shape._replace(damping=shape.damping + 1e-5), 1e-5
-    else:
-        for i, lag in enumerate(times):
-            longer = shape._replace(times=(*times[:i], lag * more, *times[i + 1 :]))
-            yield f"lag{i}", longer, lag * (more - 1)
-    yield "delay", shape._replace(delay=shape.delay + 0.01 * interval), 0.01 * interval
 
 
 def doubts(fit: FittedPath, path: Path, search: Search) -> Iterator[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from rigd.errors import UsageError
 from rigd.identify.past import Source
 from rigd.identify.physics import Linearly, Physics, Run, Values, signal
-from rigd.identify.series import CannotFit, held, interval, varies
+from rigd.identify.series import CannotFit, first_reading, interval, varies
 from rigd.logs.series import Series
 from rigspec.declare import parse
 from simplant.models.equations import Equations
@@ -47,7 +47,7 @@ class OwnEquations(Physics):
         return self._given | constant | {n: v for n, v in given.items() if n in self._given}
 
     def hidden(self, run: Run) -> Values:
-        return {_FIRST + n: float(held(y, n, len(y))[0]) for n, y in run.outputs.items()}
+        return {_FIRST + n: first_reading(y) for n, y in run.outputs.items()}
 
     def section(self, values: Values, fitted: Sequence[str]) -> dict[str, Any]:
         """A parameter that stands for a measured input stays as it is."""
@@ -73,8 +73,8 @@ class OwnEquations(Physics):
     def simulate(self, values: Values, run: Run) -> dict[str, Series]:
         try:
             found = np.nan_to_num(self._outputs(values, run), nan=_FAR).clip(-_FAR, _FAR)
-        except (ValueError, ArithmeticError) as error:
-            self._fault, found = str(error), np.full((len(self.outputs), len(run.t)), _FAR)
+        except (ValueError, ArithmeticError):
+            found = np.full((len(self.outputs), len(run.t)), _FAR)
         return dict(zip(self.outputs, found, strict=True))
 
     def _outputs(self, values: Values, run: Run) -> Series:
@@ -110,31 +110,25 @@ class OwnEquations(Physics):
 
         def error(guess: Values) -> float:
             found = self.simulate(values | guess, run)
-            return float(
-                sum(
-                    np.log(np.nanmean((y - found[n]) ** 2) + 1e-300) for n, y in run.outputs.items()
-                )
-            )
+            squares = (np.nanmean((y - found[n]) ** 2) for n, y in run.outputs.items())
+            return float(sum(np.log(each + 1e-300) for each in squares))
 
-        self._fault, dice = "", np.random.default_rng(0)
-        own = error({})
-        if self._fault:
-            raise CannotFit(
-                f"with its present parameters the model fails on this data: {self._fault}"
-            )
+        try:
+            self._outputs(values, run)
+        except (ValueError, ArithmeticError) as fault:
+            message = f"with its present parameters the model fails on this data: {fault}"
+            raise CannotFit(message) from None
         yield {}
-        names = [name for name in free if name in self._given]
+        names, dice = [name for name in free if name in self._given], np.random.default_rng(0)
         tries = [{n: values[n] * 5 ** dice.uniform(-1, 1) for n in names} for _ in range(_TRIES)]
-        if error(other := min(tries, key=error)) < own:
+        if error(other := min(tries, key=error)) < error({}):
             yield other
 
     def scales(self, run: Run) -> Mapping[str, Linearly]:
-        end, scales = float(run.t[-1]), {}
+        scales = {_FIRST + name: Linearly.level(y) for name, y in run.outputs.items()}
         for name, value in self._given.items():
             if name.startswith(_DELAY):
-                scales[name] = Linearly(max(interval(run.t), end / 500), 0.0, end)
+                scales[name] = Linearly.delay(run)
             elif value <= 0:
                 scales[name] = Linearly(-value or 1.0)
-        return scales | {
-            _FIRST + n: Linearly(float(np.nanstd(y)) or 1.0) for n, y in run.outputs.items()
-        }
+        return scales

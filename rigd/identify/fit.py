@@ -1,4 +1,11 @@
-"""Output-error fits of linear models with delay, from one or more inputs to an output."""
+"""Output-error fits of linear models with delay, from one or more inputs to an output.
+
+1. `search.py` fits the form that was asked for, with the plant at rest.
+2. `past.py` fits the general form beside it, and decides what the inputs were before the record.
+3. `diagnosis.py` tries other columns and a drift against what is left.
+4. `choice.py` drops the inputs that do nothing and, for "auto", picks the simplest form.
+5. The fit is finished on all rows, and `diagnosis.py` and `doubts.py` say what it misses.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +19,7 @@ from rigd.identify.choice import only, simplest, without_idle
 from rigd.identify.diagnosis import Finding
 from rigd.identify.fitted import FittedPath, LinearFit
 from rigd.identify.forms import FORMS, Form, Shape
+from rigd.identify.linear_errors import linear_errors
 from rigd.identify.past import (
     Found,
     Input,
@@ -82,17 +90,17 @@ def fit_output(
     if model not in LINEAR_MODELS:
         raise UsageError(unknown("model", model, LINEAR_MODELS))
     form = FORMS[{"auto": "fopdt", "lead": "inverse"}.get(model, model)]
-    search, outputs, start = prepare(inputs, y, name, form)
+    t, (search, outputs, start) = inputs[0].t, prepare(inputs, y, name, form)
     trial = search.refine(start, [near.as_form(form)]) if near else search.first(start)
     minima = search.minima if len(inputs) == 1 else []
     found = choose_past(search, search.polish(trial), inputs)
-    columns = list(diagnosis.other_columns(search, found, inputs, others, name))
-    accounted = any(finding.biases is not None for finding in columns)
+    findings = list(diagnosis.other_columns(search, found, inputs, others, name))
+    accounted = any(finding.biases is not None for finding in findings)
     found = found if accounted else diagnosis.with_plain_drift(search, found)
     earlier = [earlier_input(found.general, own, place) for place, own in enumerate(inputs)]
     general, kept = without_idle(search, found.general)
     trial = found.trial if len(kept) == len(inputs) else only(search, found.trial, kept)
-    names, findings = [inputs[place].name for place in kept], columns
+    names = [inputs[place].name for place in kept]
     if model == "auto":
         trial, reasons = simplest(search, general, [f"{each} to {name}" for each in names])
         findings += [Finding(reason, serious=False) for reason in reasons]
@@ -101,14 +109,11 @@ def fit_output(
             search, Found(trial, general), inputs, outputs, kept, earlier
         )
     else:
-        found = found._replace(
-            trial=trial if trial.structure == start else search.polish(trial), general=general
-        )
-        fit = result(search, found, inputs[0].t, outputs, kept, earlier)
-    if (
-        not any(series.varies(u.values) or u.given is not None for u in inputs)
-        and fit.explained < 0.2
-    ):
+        trial = trial if trial.structure == start else search.polish(trial)
+        found = Found(trial, general, found.better)
+        fit = _result(search, found, t, outputs, kept, earlier)
+    known_step = any(series.varies(u.values) or u.given is not None for u in inputs)
+    if not known_step and fit.explained < 0.2:
         raise CannotFit(_no_change(inputs[0]) + ", and the output shows no step")
     findings += () if accounted else diagnosis.shape(search, found, names, name)
     findings += _about(fit, search, found, inputs, name)
@@ -116,10 +121,13 @@ def fit_output(
         findings += map(Finding, doubts.rivals(fit.paths[0], minima, search, found.trial))
     for own in inputs:
         findings += diagnosis.feedback(own, outputs, fit.fitted, name)
-    poor = misfits(name, inputs[0].t, outputs, fit.fitted)
+    return _with_findings(fit, [*map(Finding, misfits(name, t, outputs, fit.fitted)), *findings])
+
+
+def _with_findings(fit: LinearFit, findings: Sequence[Finding]) -> LinearFit:
     return replace(
         fit,
-        warnings=[*poor, *(finding.text for finding in findings if finding.serious)],
+        warnings=[finding.text for finding in findings if finding.serious],
         notes=[finding.text for finding in findings if not finding.serious],
         biased=any(finding.biases for finding in findings),
     )
@@ -140,7 +148,7 @@ def _apart_from_unforced(
     search = Search(t[good], (y - unforced)[good], _busiest(general.structure))
     trial, rich = (search.refine(forced(each).structure, each.shapes) for each in found[:2])
     found = Found(search.polish(trial), rich)
-    fit = result(search, found, t, y - unforced, kept, earlier)
+    fit = _result(search, found, t, y - unforced, kept, earlier)
     share = explained(y, (y - unforced - fit.fitted)[good])
     drift = float(general.weights[-1].sum())
     return replace(fit, fitted=fit.fitted + unforced, drift=drift, explained=share), found, search
@@ -180,7 +188,7 @@ def _no_change(own: Input) -> str:
     return f"the input never changes from {own.values[0]:g}"
 
 
-def result(
+def _result(
     search: Search,
     found: Found,
     t: Series,
@@ -196,14 +204,14 @@ def result(
     for place, path in enumerate(trial.structure.paths):
         if path.past != "rest":
             earlier[kept[place]] = trial.input_before(place), "estimated"
-    level_error, errors = doubts.errors(search, trial, closer)
+    level_error, errors = linear_errors(search, trial, closer)
     forms = (path.form for path in trial.structure.paths)
     each = enumerate(zip(kept, forms, trial.shapes, errors, strict=True))
     return LinearFit(
         paths=[
             FittedPath(own, f, s, trial.gain(p), trial.lead(p), e) for p, (own, f, s, e) in each
         ],
-        rmse=float(np.sqrt(np.mean(trial.residual**2))),
+        rmse=series.rms(trial.residual),
         rest_level=trial.level,
         rest_level_error=level_error,
         earlier=earlier,

@@ -9,7 +9,7 @@ from scipy.special import exprel
 from rigd.identify.fit import fit_linear
 from rigd.identify.physics import BuiltIn, Linearly, Run, Values, signal
 from rigd.identify.response import recur
-from rigd.identify.series import CannotFit, interval
+from rigd.identify.series import CannotFit, first_reading, interval
 from rigd.logs.series import Series
 from simplant.models.water_heater import HEAT_CAPACITY, WaterHeater, passage
 
@@ -35,8 +35,7 @@ class Heater(BuiltIn):
 
         first = np.exp(-moves), -np.expm1(-moves), exprel(-moves)
         steps = passage(moves, *first, np.where(moves > 1e-9, moves, np.inf), cells)
-        measured = run.outputs["temperature"]
-        still = measured[np.isfinite(measured).argmax()]
+        still = first_reading(run.outputs["temperature"])
         shares: list[Series] = []
         upstream: list[Series] = []
         for cell, (moved, fed, heated) in enumerate(steps, 1):
@@ -65,11 +64,8 @@ class Heater(BuiltIn):
         yield {"volume": run.t[-1] / 20 * flow / 3600, "delay": interval(run.t)}
 
     def scales(self, run: Run) -> Mapping[str, Linearly]:
-        end = float(run.t[-1])
-        return {
-            "delay": Linearly(max(interval(run.t), end / 500), 0.0, end),
-            "feed_temperature": Linearly(float(np.nanstd(run.outputs["temperature"])) or 1.0),
-        }
+        level = Linearly.level(run.outputs["temperature"])
+        return {"delay": Linearly.delay(run), "feed_temperature": level}
 
     def proportional(self, run: Run) -> Sequence[str]:
         return () if "flow" in run.inputs else ("flow", "volume", "gain")

@@ -1,7 +1,7 @@
 """Output-error fits of the physical parameters of a built-in model, or of equations."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -76,50 +76,20 @@ def fit_physical(
     fix, start = dict(fix or {}), dict(start or {})
     run = _run(physics, t, signals)
     values = _values(physics, run, fix, start, known or {})
-    free = [n for n in (*physics.fitted, *physics.also) if n in physics.fitted or n in start]
-    free = [name for name in free if name not in fix and name not in run.inputs]
-    warnings = []
-    if group := physics.proportional(run):
-        assumed, *others = group
-        # Fixing any one of them settles the rest.
-        if assumed not in fix and not (assumed in free and fix.keys() & others):
-            free = [name for name in free if name != assumed]
-            warnings.append(
-                f"without a column of flow, the data does not determine {assumed}; it is taken as "
-                f"{values[assumed]:g}, and {' and '.join(others)} scale with it; "
-                f"give --fix {assumed}=VALUE"
-            )
-    if not free:
-        raise UsageError("every parameter is fixed; leave at least one to fit")
+    free, warnings = _free(physics, run, values, fix, start)
     pasts = physics.pasts(run, values, input_before)
     counted = physics.counted if physics.counted and physics.counted[0] not in fix else None
     for name in free:
         if name not in physics.scales(run) and not values[name] > 0:
             raise UsageError(f"{name} cannot be fitted from 0; give --start {name}=VALUE")
-
+    starts = {source: values | past for source, past in pasts.items()}
     with np.errstate(all="ignore"):
-        opening = run.opening()
         if physics.holds_redundant:
-            starts = [values | past for past in pasts.values()]
-            redundant = _redundant(
-                physics, opening, sorted(free, key=lambda n: n not in start), starts
-            )
-            warnings += [
-                _held(name, values[name], like) for name, like in redundant.items() if like
-            ]
+            asked_first = sorted(free, key=lambda name: name not in start)
+            redundant = _redundant(physics, run.opening(), asked_first, list(starts.values()))
+            warnings += [_held(n, values[n], like) for n, like in redundant.items() if like]
             free = [name for name in free if name not in redundant]
-        unknowns = [*free, *physics.hidden(run)]
-        search, found = Descent(physics, opening, unknowns).descend, {}
-        usable = [name for name in unknowns if name not in start]
-        for source, past in pasts.items():
-            guesses = physics.guesses(base := values | past, opening, usable)
-            tried = (base | {n: v for n, v in guess.items() if n in usable} for guess in guesses)
-            found[source] = search(best(map(search, tried)).values)
-        source = next(s for s in found if best(found.values()).as_good(found[s]))
-        minima = climb(search, found[source], *counted) if counted else [found[source]]
-        if opening is not run and len(run.t) <= physics.most_rows:
-            near = [m.values for m in minima if best(minima).as_good(m)]
-            minima = list(map(Descent(physics, run, unknowns).descend, near))
+        source, minima = _search(physics, run, starts, free, start, counted)
         chosen = best(minima)
         rivals = [m.values for m in minima if chosen.as_good(m)]
         fit = _result(physics, run, chosen, rivals, free, source)
@@ -132,6 +102,54 @@ def fit_physical(
     return replace(
         fit, loose=list(loose), counted=counted[0] if counted else None, warnings=warnings
     )
+
+
+def _free(
+    physics: Physics, run: Run, values: Values, fix: Values, start: Values
+) -> tuple[list[str], list[str]]:
+    """The parameters to fit, and a warning if one has to be assumed."""
+    free = [*physics.fitted, *(name for name in physics.also if name in start)]
+    free, warnings = [name for name in free if name not in fix and name not in run.inputs], []
+    if group := physics.proportional(run):
+        assumed, *others = group
+        # Fixing any one of them settles the rest.
+        if assumed not in fix and not (assumed in free and fix.keys() & others):
+            free = [name for name in free if name != assumed]
+            warnings.append(
+                f"without a column of flow, the data does not determine {assumed}; it is taken as "
+                f"{values[assumed]:g}, and {' and '.join(others)} scale with it; "
+                f"give --fix {assumed}=VALUE"
+            )
+    if not free:
+        raise UsageError("every parameter is fixed; leave at least one to fit")
+    return free, warnings
+
+
+def _search(
+    physics: Physics,
+    run: Run,
+    starts: Mapping[Source | None, Values],
+    free: Sequence[str],
+    given: Container[str],
+    counted: tuple[str, Sequence[int]] | None,
+) -> tuple[Source | None, list[Minimum]]:
+    """The likeliest past that fits, and with it a minimum for each count that was tried.
+
+    It searches the run's opening, and then finishes on all rows. What is `given` is not guessed.
+    """
+    opening, unknowns = run.opening(), [*free, *physics.hidden(run)]
+    descend, found = Descent(physics, opening, unknowns).descend, {}
+    usable = [name for name in unknowns if name not in given]
+    for source, base in starts.items():
+        guesses = physics.guesses(base, opening, usable)
+        tried = (base | {n: v for n, v in guess.items() if n in usable} for guess in guesses)
+        found[source] = descend(best(map(descend, tried)).values)
+    source = next(s for s in found if best(found.values()).as_good(found[s]))
+    minima = climb(descend, found[source], *counted) if counted else [found[source]]
+    if opening is not run and len(run.t) <= physics.most_rows:
+        near = [m.values for m in minima if best(minima).as_good(m)]
+        minima = list(map(Descent(physics, run, unknowns).descend, near))
+    return source, minima
 
 
 def predict(fit: PhysicalFit, t: ArrayLike, signals: Mapping[str, ArrayLike]) -> dict[str, Series]:
@@ -235,7 +253,7 @@ def _result(
         values=values,
         parameters={name: values[name] for name in physics.units},
         errors=errors,
-        rmse={name: float(np.sqrt(np.mean(r**2))) for name, r in residuals.items()},
+        rmse={name: series.rms(r) for name, r in residuals.items()},
         explained={name: explained(run.outputs[name], r) for name, r in residuals.items()},
         input_before=values["input_before"] if source else None,
         input_before_source=source,

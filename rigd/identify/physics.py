@@ -9,7 +9,7 @@ import numpy as np
 
 from rigd.errors import UsageError
 from rigd.identify.past import Source
-from rigd.identify.series import CannotFit, opening_rows, varies
+from rigd.identify.series import CannotFit, interval, opening_rows, varies
 from rigd.logs.series import Series
 from rigspec.declare import Invalid, parse
 from simplant.models import MODELS
@@ -49,6 +49,15 @@ class Linearly(NamedTuple):
     scale: float
     low: float = -np.inf
     high: float = np.inf
+
+    @classmethod
+    def delay(cls, run: Run) -> "Linearly":
+        end = float(run.t[-1])
+        return cls(max(interval(run.t), end / 500), 0.0, end)
+
+    @classmethod
+    def level(cls, y: Series, low: float = -np.inf) -> "Linearly":
+        return cls(float(np.nanstd(y)) or 1.0, low)
 
 
 class Physics(ABC):

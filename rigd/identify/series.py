@@ -63,6 +63,14 @@ def varies(values: Series) -> bool:
     return bool(np.ptp(values) > max(SMALLEST, 1e-13 * np.abs(values).max()))
 
 
+def rms(values: Series) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def first_reading(y: Series) -> float:
+    return float(y[np.isfinite(y).argmax()])
+
+
 def interval(t: Series) -> float:
     """The usual time between rows."""
     steps = np.diff(t)

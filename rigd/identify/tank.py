@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from rigd.identify.physics import BuiltIn, Linearly, Run, Values, signal
-from rigd.identify.series import CannotFit, held, spread
+from rigd.identify.series import CannotFit, first_reading, held, spread
 from rigd.logs.series import Series
 from simplant.models.pressure_tank import flow_per_kv, pressure_rate, sound_speed
 
@@ -89,11 +89,10 @@ class Tank(BuiltIn):
         yield {name: float(value) for name, value in found.items() if value > 0}
 
     def hidden(self, run: Run) -> Values:
-        pressures = run.outputs["pressure"]
-        return {"first_pressure": float(pressures[np.isfinite(pressures).argmax()])}
+        return {"first_pressure": first_reading(run.outputs["pressure"])}
 
     def scales(self, run: Run) -> Mapping[str, Linearly]:
-        return {"first_pressure": Linearly(float(np.nanstd(run.outputs["pressure"])) or 1.0, 0.0)}
+        return {"first_pressure": Linearly.level(run.outputs["pressure"], 0.0)}
 
     def proportional(self, run: Run) -> Sequence[str]:
         return () if "flow" in run.outputs else self.fitted

@@ -8,6 +8,7 @@ import numpy as np
 
 from rigd.identify.fitted import LinearFit
 from rigd.identify.past import Input
+from rigd.identify.series import rms
 from rigd.identify.uncertainty import POOR, explained
 from rigd.logs.series import Series
 
@@ -19,7 +20,7 @@ class Score(NamedTuple):
     @classmethod
     def of(cls, y: Series, predicted: Series) -> "Score":
         residual = (y - predicted)[~np.isnan(y - predicted)]
-        return cls(float(np.sqrt(np.mean(residual**2))), explained(y, residual))
+        return cls(rms(residual), explained(y, residual))
 
     def holds(self, own: "Score") -> bool:
         """Beside the fit's `own` score. A small test may be mostly noise."""

@@ -8,7 +8,7 @@ from rigd.tuning import CannotTune
 from rigd.tuning.margins import Margins, frequencies, margins
 from rigd.tuning.pid_loop import Gains
 from rigd.tuning.reduction import matched
-from rigd.tuning.sampled import change, sampled, variations
+from rigd.tuning.sampled import change, sampled, varied_together
 from simplant.sampled import Complex
 from simplant.transfer import Transfer
 
@@ -53,6 +53,5 @@ class Coupled:
         return margins(self._omega, loop, difference * (1 + loop))
 
     def robust(self, loops: Mapping[int, Gains]) -> bool:
-        corners = zip(*(variations(p, self._period) for p in self._paths.values()), strict=True)
-        plants = (Coupled(dict(zip(self._paths, c, strict=True)), self._period) for c in corners)
-        return all(plant.margins(0, loops).stable for plant in plants)
+        plants = varied_together(self._paths, self._period)
+        return all(Coupled(paths, self._period).margins(0, loops).stable for paths in plants)

@@ -5,24 +5,20 @@ from collections.abc import Callable, Mapping
 
 from rigd.control.base import clip, listed
 from rigd.control.flexible import FlexibleParams
-from rigd.errors import UsageError
 from rigd.files.rig import Rig
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress, rounded, untold
 from rigd.tuning.flexible_loop import FlexibleLoop, Speeds, shared_poles, switching_peaks
 from rigd.tuning.margins import GAIN_MARGIN
-from rigd.tuning.proposal import (
-    Proposal,
+from rigd.tuning.paths import about, described, path_of, paths_to
+from rigd.tuning.proposal import Proposal, Table
+from rigd.tuning.request import (
     Request,
-    Table,
-    about,
     changed,
     check_fit,
     check_request,
-    described,
     new_name,
     one_or_list,
-    path_of,
-    paths_to,
+    only_sensor,
     present,
 )
 from simplant.analysis import linearise, trim
@@ -39,7 +35,7 @@ def propose_flexible(
     rig: Rig,
     request: Request,
     gain_margin: float = GAIN_MARGIN,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Proposal:
     """The fastest speeds that keep the margin in every structure, but for those that are given."""
     name, table = _section(rig, request)
@@ -94,14 +90,12 @@ def _section(rig: Rig, request: Request) -> tuple[str, Table]:
     check_request(rig, request)
     found = present(rig, request, "flexible")
     table = dict(rig.data["controllers"][found]) if found else {"type": "flexible"}
-    sensors = request.measure or listed(table.get("measure", list(rig.setpoints)))
-    if len(sensors) > 1:
-        raise UsageError(f"this tunes one loop; choose among {', '.join(sensors)} with --measure")
-    paths = paths_to(rig, sensors[0])
+    sensor = only_sensor(request.measure or listed(table.get("measure", list(rig.setpoints))))
+    paths = paths_to(rig, sensor)
     paths.pop(request.keys.get("lower_auxiliary", ""), None)
     fastest = sorted(paths, key=lambda u: paths[u].time_scale)[:2] or list(rig.actuators)[:1]
     drives = request.drive or listed(table.get("drive", fastest))
-    table |= {"measure": sensors[0], "drive": one_or_list(drives)}
+    table |= {"measure": sensor, "drive": one_or_list(drives)}
     return found or request.controller or new_name(rig, "flexible"), changed(table, request.keys)
 
 
@@ -136,7 +130,7 @@ def _fastest(
     floors: list[float],
     given: Mapping[str, float],
     sound: Callable[[Speeds, Slopes], bool],
-    progress: Callable[[float], None],
+    progress: Progress,
 ) -> Speeds:
     lambda1, lambda2 = floors[0], max(floors)
     singles_first = sorted(structures.items(), key=lambda item: len(item[1]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rigd.control.flexible_design import Primary, design_auxiliary, design_primary
 from rigd.tuning.margins import Margins, frequencies, margins
-from rigd.tuning.sampled import change, sampled, variations
+from rigd.tuning.sampled import change, sampled, varied_together
 from simplant.transfer import Transfer
 
 
@@ -40,8 +40,7 @@ class FlexibleLoop:
         self._primary = next(iter(models))
 
     def varied(self) -> list["FlexibleLoop"]:
-        corners = zip(*(variations(p, self._period) for p in self._plants.values()), strict=True)
-        plants = (dict(zip(self._plants, corner, strict=True)) for corner in corners)
+        plants = varied_together(self._plants, self._period)
         return [FlexibleLoop(self._models, p, self._period, self._design) for p in plants]
 
     def primary(self, speeds: Speeds) -> Primary:

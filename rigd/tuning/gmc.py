@@ -4,7 +4,6 @@ Saturation", eq. 9: the gains with the least squared error in a run with the rea
 
 import contextlib
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq, least_squares
@@ -18,20 +17,12 @@ from rigd.files.rig import Rig
 from rigd.sim.result import Result
 from rigd.sim.run import run
 from rigd.sim.scenario import Scenario
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress, rounded, untold
 from rigd.tuning.margins import Margins
+from rigd.tuning.paths import path_of
 from rigd.tuning.pid_loop import Gains, PidLoop
-from rigd.tuning.proposal import (
-    Proposal,
-    Request,
-    Table,
-    changed,
-    check_fit,
-    one_or_list,
-    path_of,
-    wired,
-    with_controllers,
-)
+from rigd.tuning.proposal import Proposal, Table, with_controllers
+from rigd.tuning.request import Request, changed, check_fit, one_or_list, wired
 from simplant.sampled import Real
 from simplant.transfer import Transfer
 
@@ -52,13 +43,12 @@ def propose_gmc(
     request: Request,
     scenario: Scenario,
     gain_margin: float = GMC_GAIN_MARGIN,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Proposal:
     """The paper bounds only the inputs. Its optimum lies at the edge of what the period allows,
     so here the gains are bounded too.
     """
-    if tuned := request.keys.keys() & set(_TUNED):
-        raise UsageError(f"--set cannot change {min(tuned)}, which this tuner chooses")
+    request.leave_to_tuner(_TUNED)
     if any(isinstance(c, Select | Tune) for event in scenario.events for c in event.commands):
         raise UsageError(f"{scenario.source} selects or retunes a controller; remove those events")
     name, table = wired(rig, request, "gmc", "gmc")

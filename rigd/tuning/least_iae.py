@@ -1,13 +1,12 @@
 """The PID with the least IAE after a load step, under a gain margin."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
 
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress
 from rigd.tuning.pid_loop import Gains, PidLoop, Steps
+from rigd.tuning.simplex import descend
 from simplant.sampled import Real
 
 _RESTARTS, _MOST_TRIALS = 3, 300
@@ -22,7 +21,7 @@ def least_iae(
     start: Gains,
     td_scale: float,
     gain_margin: float,
-    progress: Callable[[float], None],
+    progress: Progress,
 ) -> Gains:
     """Huang and Lin's eq. 11, with a bound that they do not have. `start` must be stable.
 
@@ -48,22 +47,10 @@ def least_iae(
 
     x = np.array([0.0, 0.0, start.td / td_scale])
     for restart in range(_RESTARTS):
-        simplex = np.vstack([x, x + np.eye(3) * 0.4 / (1 + restart)])
-        x = minimize(
-            cost,
-            x,
-            method="Nelder-Mead",
-            options={
-                "initial_simplex": simplex,
-                "xatol": 2e-3,
-                "fatol": 1e-5,
-                "maxfev": _MOST_TRIALS,
-            },
-        ).x
+        x = descend(cost, x, 0.4 / (1 + restart), _MOST_TRIALS, within=(2e-3, 1e-5))
         progress((restart + 1) / _RESTARTS)
     if (best := admissible(x)) is None:
         raise CannotTune(f"no PID was found with a gain margin of {gain_margin:g}; ask for less")
-    kc, ti, td, filter = best[0]
-    gains = Gains(rounded(kc), max(rounded(ti), loop.period), rounded(td), filter)
-    plain = gains._replace(td=0.0)
-    return plain if td < 0.01 * loop.period and loop.margins(plain).gain >= gain_margin else gains
+    gains = best[0].printed(loop.period)
+    plain, slight = gains._replace(td=0.0), best[0].td < 0.01 * loop.period
+    return plain if slight and loop.margins(plain).gain >= gain_margin else gains

@@ -1,11 +1,10 @@
 """PID tunings from a transfer function: SIMC, lambda, and the least IAE under two bounds."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from rigd.errors import UsageError
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress, untold
 from rigd.tuning.least_iae import least_iae
 from rigd.tuning.margins import GAIN_MARGIN, Margins
 from rigd.tuning.pid_loop import MOST_SAMPLES, Gains, PidLoop, Steps
@@ -57,7 +56,7 @@ def tune_pid(
     peak: float = PEAK_SENSITIVITY,
     filter: float = 0.1,
     inner_time: float = 0.0,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> PidTuning:
     """`closed_loop_time` is for the two rules, `gain_margin` for "iae", and `peak` for "robust".
 
@@ -163,7 +162,7 @@ def _simc(simple: Simple, time: float, period: float, filter: float) -> Gains:
     ti = max(min(lag, 4 * total), period)
     # The rule is for the series form, and `pid` is the parallel one.
     factor = 1 + simple.second / ti
-    return _printed(kc * factor, ti * factor, simple.second / factor, period, filter)
+    return Gains(kc * factor, ti * factor, simple.second / factor, filter).printed(period)
 
 
 def _lambda(simple: Simple, time: float, period: float, filter: float) -> Gains:
@@ -171,13 +170,9 @@ def _lambda(simple: Simple, time: float, period: float, filter: float) -> Gains:
     total = time + simple.delay
     if simple.lag == math.inf:
         ti = time + total
-        return _printed(ti / (simple.gain * total**2), ti, 0.0, period, filter)
+        return Gains(ti / (simple.gain * total**2), ti, 0.0, filter).printed(period)
     ti = max(simple.lag, period)
-    return _printed(ti / (simple.gain * total), ti, 0.0, period, filter)
-
-
-def _printed(kc: float, ti: float, td: float, period: float, filter: float) -> Gains:
-    return Gains(rounded(kc), max(rounded(ti), period), rounded(td), filter)
+    return Gains(ti / (simple.gain * total), ti, 0.0, filter).printed(period)
 
 
 def _weight(loops: list[PidLoop], gains: Gains, duration: float) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigd.tuning import rounded
 from rigd.tuning.margins import Margins, frequencies, margins
 from rigd.tuning.sampled import change, sampled
 from simplant.sampled import Complex, Real
@@ -25,6 +26,10 @@ class Gains(NamedTuple):
         """The response of `PidLaw`, from that of `change`. ti is infinite without an integral."""
         slope = change / (period + self.filter * self.td * change)
         return self.kc * (1 + period / self.ti / change + self.td * slope)
+
+    def printed(self, period: float) -> "Gains":
+        """As they go into the rig file."""
+        return Gains(rounded(self.kc), max(rounded(self.ti), period), rounded(self.td), self.filter)
 
     def noise_gain(self, period: float) -> float:
         """How far the output moves per unit of the fastest noise."""

@@ -1,7 +1,6 @@
 """Tune the PID loops of a rig."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,28 +8,24 @@ from rigd.control.multiloop import MultiloopParams
 from rigd.control.pid import PidParams
 from rigd.control.structure import overrides, steered
 from rigd.files.rig import Rig
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress, rounded, untold
 from rigd.tuning.coupled import Coupled
 from rigd.tuning.margins import GAIN_MARGIN, Margins
+from rigd.tuning.paths import about, described, paths_to
 from rigd.tuning.pid import PidTuning, check_path, tune_pid
 from rigd.tuning.pid_loop import Gains
 from rigd.tuning.pid_structure import Placed, rounds
-from rigd.tuning.proposal import (
-    Proposal,
+from rigd.tuning.proposal import Proposal, Table, with_controllers
+from rigd.tuning.request import (
     Request,
-    Table,
-    about,
     changed,
     check_request,
-    described,
     drives_of,
     new_name,
     pairs,
-    paths_to,
     present,
     single_loop,
     wired,
-    with_controllers,
 )
 from rigd.tuning.robust import PEAK_SENSITIVITY
 
@@ -46,13 +41,13 @@ def propose_pid(
     method: str = "simc",
     closed_loop_time: float | None = None,
     gain_margin: float = GAIN_MARGIN,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
     peak: float = PEAK_SENSITIVITY,
 ) -> Proposal:
     """Inner loops come first; then each outer loop and override, on what those leave it."""
     proposal = Proposal(_sections(rig, request))
     tables = {n: t for n, t in proposal.controllers.items() if t["type"] == "pid"}
-    groups = rounds(tables)
+    groups, aim = rounds(tables), _Aim(method, closed_loop_time, gain_margin, peak)
     for done, names in enumerate(groups):
 
         def tell(share: float, done: int = done) -> None:
@@ -61,7 +56,6 @@ def propose_pid(
         if done:
             tuned = (name for group in groups[:done] for name in group)
             rig = with_controllers(rig, {name: proposal.controllers[name] for name in tuned})
-        aim = _Aim(method, closed_loop_time, gain_margin, peak)
         _tune_together(rig, {name: tables[name] for name in names}, aim, proposal, tell)
     return proposal
 
@@ -85,7 +79,7 @@ def _tune_together(
     tables: dict[str, Table],
     aim: _Aim,
     proposal: Proposal,
-    progress: Callable[[float], None],
+    progress: Progress,
 ) -> None:
     """Loops are closed one after the other, each tuned on the plant that the earlier ones leave."""
     method, closed_loop_time, gain_margin, peak = aim
@@ -133,21 +127,27 @@ def _tune_together(
     if coupled and not closed_loop_time:
         _detune(plant, loops, list(tunings), aim)
     for i, tuning in sorted(tunings.items()):
-        found = plant.margins(i, loops) if coupled else tuning.margins
-        if not found.stable:
+        if coupled:
+            margins, robust = plant.margins(i, loops), plant.robust(loops)
+            tuning = replace(tuning, gains=loops[i], margins=margins, robust=robust)
+        if not tuning.margins.stable:
             raise CannotTune("the loops are unstable together; ask for a longer closed-loop time")
-        params = replace(tuning, gains=loops[i]).params
-        proposal.controllers[names[i]] = changed(tables[names[i]], _TUNED | params)
-        # The responses are those of one loop on its own; `rigd sim` shows them together.
-        alone = {"overshoot": tuning.overshoot, "load_iae": tuning.load_iae}
-        figures = {"closed_loop_time": tuning.closed_loop_time, **found.figures()}
-        if method == "robust":
-            figures |= {"gain_margin_down": found.gain_down} if found.gain_down < math.inf else {}
-            figures["noise_gain"] = loops[i].noise_gain(rig.period)
-        proposal.figures[names[i]] = figures | (dict.fromkeys(alone) if coupled else alone)
-        proposal.judge(names[i], found, plant.robust(loops) if coupled else tuning.robust)
+        proposal.controllers[names[i]] = changed(tables[names[i]], _TUNED | tuning.params)
+        proposal.figures[names[i]] = _figures(tuning, method, rig.period, alone=not coupled)
+        proposal.judge(names[i], tuning.margins, tuning.robust)
         if "schedule" in tables[names[i]]:
             proposal.warnings.append(f"these gains replace the schedule of {names[i]}")
+
+
+def _figures(tuning: PidTuning, method: str, period: float, alone: bool) -> Table:
+    """The responses are those of one loop on its own; `rigd sim` shows coupled ones together."""
+    figures = {"closed_loop_time": tuning.closed_loop_time, **tuning.margins.figures()}
+    if method == "robust":
+        if tuning.margins.gain_down < math.inf:
+            figures["gain_margin_down"] = tuning.margins.gain_down
+        figures["noise_gain"] = tuning.gains.noise_gain(period)
+    responses = {"overshoot": tuning.overshoot, "load_iae": tuning.load_iae}
+    return figures | (responses if alone else dict.fromkeys(responses))
 
 
 def _sections(rig: Rig, request: Request) -> dict[str, Table]:

@@ -8,7 +8,9 @@ from rigd.control.registry import build, read_section
 from rigd.control.split import Split
 from rigd.control.structure import SUFFIX, steered
 from rigd.files.rig import Rig
-from rigd.tuning.proposal import Table, about, drives_of, single_loop
+from rigd.tuning.paths import about
+from rigd.tuning.proposal import Table
+from rigd.tuning.request import drives_of, single_loop
 from rigspec.declare import Invalid
 from rigspec.evaluation import in_order
 from simplant.transfer import Transfer

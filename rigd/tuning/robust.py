@@ -6,16 +6,16 @@ grid over all the plant's times, then from the best few points.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
 
 from rigd.tuning import CannotTune, rounded
 from rigd.tuning.margins import is_stable
 from rigd.tuning.pid_loop import Gains, PidLoop, Steps
+from rigd.tuning.simplex import descend
 from simplant.sampled import Real
 
 PEAK_SENSITIVITY = 1.6
@@ -108,7 +108,7 @@ class _Search:
         x, best = np.zeros(3 if start.td else 2), start
         for size in (0.4, 0.15):
             steps = self.steps(best)
-            x = _descend(cost, x, size, 120)
+            x = descend(cost, x, size, 120)
             best = gains_at(x) or best
         return self.steps(best).load_iae(best), best
 
@@ -134,19 +134,8 @@ class _Search:
 
         x = np.zeros(3)
         for size in (0.3, 0.1):
-            x = _descend(lambda x: math.log(self._peak(gains_at(x))), x, size, 200)
+            x = descend(lambda x: math.log(self._peak(gains_at(x))), x, size, 200)
         return self._peak(gains_at(x)), gains_at(x)
-
-
-def _descend(cost: Callable[[Real], float], x: Real, size: float, trials: int) -> Real:
-    simplex = np.vstack([x, x + size * np.eye(len(x))])
-    found = minimize(
-        cost,
-        x,
-        method="Nelder-Mead",
-        options={"initial_simplex": simplex, "xatol": 1e-2, "fatol": 2e-4, "maxfev": trials},
-    )
-    return np.asarray(found.x, float)
 
 
 def robust_pid(loop: PidLoop, peak: float, filter: float, derivative: bool) -> tuple[Gains, float]:

@@ -1,6 +1,8 @@
 """The sampled plant that a tuner works on, and the ways in which a real one differs."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from simplant.transfer import Transfer
 
 #: Repeats of one step test on a lab heater differ by about this much.
 GAIN_ERROR, DELAY_ERROR = 0.10, 0.25
+Key = TypeVar("Key")
 
 
 def sampled(path: Transfer, period: float) -> Sampled:
@@ -32,3 +35,9 @@ def variations(path: Transfer, period: float) -> list[Transfer]:
         for factor in (1 - GAIN_ERROR, 1 + GAIN_ERROR)
         for delay in ((1 - DELAY_ERROR) * path.delay, longer)
     ]
+
+
+def varied_together(paths: Mapping[Key, Transfer], period: float) -> list[dict[Key, Transfer]]:
+    """For each of the `variations`, all the paths of a plant in it."""
+    corners = zip(*(variations(path, period) for path in paths.values()), strict=True)
+    return [dict(zip(paths, corner, strict=True)) for corner in corners]

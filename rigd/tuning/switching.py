@@ -3,27 +3,19 @@ Processes": where a step switches, and the PID that rejects loads.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from rigd.control.switching import SwitchingParams
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
+from rigd.tuning import Progress, untold
 from rigd.tuning.margins import GAIN_MARGIN
+from rigd.tuning.paths import about, described, path_of
 from rigd.tuning.pid import tune_pid
 from rigd.tuning.pid_loop import Gains, PidLoop
-from rigd.tuning.proposal import (
-    Proposal,
-    Request,
-    Table,
-    about,
-    check_fit,
-    described,
-    path_of,
-    single_loop,
-    wired,
-)
+from rigd.tuning.proposal import Proposal, Table
+from rigd.tuning.request import Request, check_fit, single_loop, wired
 from simplant.transfer import Transfer
 
 
@@ -61,11 +53,10 @@ def propose_switching(
     start: float | None = None,
     end: float | None = None,
     gain_margin: float = GAIN_MARGIN,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Proposal:
     """The step goes from `start` to `end`: by default, from rest to the set-point."""
-    if tuned := request.keys.keys() & {"kc", "ti", "td"}:
-        raise UsageError(f"--set cannot change {min(tuned)}, which this tuner chooses")
+    request.leave_to_tuner(("kc", "ti", "td"))
     name, table = wired(rig, request, "switching", "switching")
     y, u = single_loop(table)
     path = path_of(rig, u, y)

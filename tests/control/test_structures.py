@@ -11,7 +11,8 @@ from rigd.core.commands import make_command
 from rigd.errors import Code, FileError, UsageError
 from rigd.files.load import load_rig, make_rig
 from rigd.tuning.pid_rig import propose_pid
-from rigd.tuning.proposal import Request, with_controllers
+from rigd.tuning.proposal import with_controllers
+from rigd.tuning.request import Request
 from tests.control.cases import CASES
 from tests.control.rigs import at, linear, moved, path, play, unwired, warnings_of
 from tests.support.bench import Bench

@@ -7,7 +7,7 @@ from rigd.sim.run import simulate
 from rigd.tuning import CannotTune
 from rigd.tuning.flexible import propose_flexible
 from rigd.tuning.flexible_loop import Speeds, switching_peaks
-from rigd.tuning.proposal import Request
+from rigd.tuning.request import Request
 from tests.tuning.plants import held, rig_data, stable
 
 PRINTED = {"lambda1": 1.5, "lambda2": 0.56, "tf": 30.2}

@@ -6,7 +6,8 @@ from rigd.sim.run import run
 from rigd.sim.scenario import load_scenario
 from rigd.tuning import CannotTune
 from rigd.tuning.gmc import propose_gmc
-from rigd.tuning.proposal import Request, with_controllers
+from rigd.tuning.proposal import with_controllers
+from rigd.tuning.request import Request
 from tests.tuning.plants import rig_data
 from tests.tuning.plants import run as step
 

@@ -13,7 +13,8 @@ from rigd.tuning import CannotTune
 from rigd.tuning.pid import METHODS, tune_pid
 from rigd.tuning.pid_loop import PidLoop
 from rigd.tuning.pid_rig import propose_pid
-from rigd.tuning.proposal import Request, with_controllers
+from rigd.tuning.proposal import with_controllers
+from rigd.tuning.request import Request
 from simplant.transfer import Transfer
 from tests.tuning.plants import PLANTS, rig_data, run, transfer
 

@@ -5,7 +5,8 @@ from rigd.errors import UsageError
 from rigd.files.load import load_rig, make_rig
 from rigd.sim.run import simulate
 from rigd.tuning import CannotTune
-from rigd.tuning.proposal import Request, with_controllers
+from rigd.tuning.proposal import with_controllers
+from rigd.tuning.request import Request
 from rigd.tuning.switching import propose_switching, switch
 from simplant.transfer import Transfer
 from tests.tuning.plants import rig_data

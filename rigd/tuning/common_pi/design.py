@@ -1,14 +1,13 @@
 """From a set of models to one `incremental-pi`, or to why there is none."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from rigd.tuning import CannotTune, rounded
+from rigd.tuning import CannotTune, Progress, rounded, untold
 from rigd.tuning.common_pi.candidates import Discrete, Specification
 from rigd.tuning.common_pi.models import ModelSet, Polynomials
 from rigd.tuning.common_pi.search import GRID, Box, Search, search
@@ -75,7 +74,7 @@ def design(
     spec: Specification,
     c_max: float | None = None,
     most_move: float = math.inf,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Design:
     """`c_max` bounds |c|. By default, a step across the operating points asks for no more than
     `most_move` in one sample (eq. 10), and P alone keeps a gain margin of 2.
@@ -134,9 +133,7 @@ def _margins(model: Model, period: float, c: float, g: float) -> Margins:
     return margins(omega, ((c + g) / change(omega, period) - g) * response)
 
 
-def loosened(
-    found: Design, key: str, progress: Callable[[float], None] = lambda share: None
-) -> Design | None:
+def loosened(found: Design, key: str, progress: Progress = untold) -> Design | None:
     """A design that succeeds with the limit `key` just loose enough, and any stable radius."""
     models, c_max = found.search.models, found.search.c_max
     spec = replace(found.search.spec, radius=math.inf)

@@ -17,7 +17,7 @@ from rigd.files.sections import FORMAT, Format
 from rigd.sim.scenario import load_scenario
 from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 from rigd.tuning import CannotTune
-from rigd.tuning.proposal import about
+from rigd.tuning.paths import about
 from rigspec.declare import Declared, Invalid, Problem, param, parse
 from simplant.analysis import linearise, trim
 from simplant.binding import bind, overlay

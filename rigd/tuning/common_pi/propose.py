@@ -1,17 +1,18 @@
 """One PI for a rig at several operating points, or for the models of a file."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from rigd.errors import UsageError
 from rigd.files.rig import Rig
-from rigd.tuning import CannotTune
+from rigd.tuning import CannotTune, Progress, untold
 from rigd.tuning.common_pi.candidates import Specification
 from rigd.tuning.common_pi.design import Design, design, loosened, proposal, why_none
 from rigd.tuning.common_pi.models import ModelSet, Point, linearised
 from rigd.tuning.common_pi.plot import plot_regions
-from rigd.tuning.proposal import Proposal, Request, Table, single_loop, wired
+from rigd.tuning.proposal import Proposal, Table
+from rigd.tuning.request import Request, single_loop, wired
 
 
 def propose_common_pi(
@@ -21,7 +22,7 @@ def propose_common_pi(
     limits: Mapping[str, float],
     c_max: float | None = None,
     plot: Path | None = None,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Proposal:
     """`limits` has the fields of `Specification` that the user gave.
 
@@ -77,7 +78,7 @@ def _section(rig: Rig | None, request: Request, from_file: bool) -> tuple[str, T
     return name, table
 
 
-def _remedies(found: Design, progress: Callable[[float], None]) -> str:
+def _remedies(found: Design, progress: Progress) -> str:
     """Flags with which the search was seen to succeed."""
     flags = [
         f"--{key} {getattr(other.search.spec, key):g} --radius inf"

@@ -1,12 +1,13 @@
 """The paper's search (section 3): ever finer grids, on ever smaller rectangles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
+from rigd.tuning import Progress, untold
 from rigd.tuning.common_pi.candidates import Discrete, Flags, Specification
 from simplant.sampled import Real
 
@@ -72,7 +73,7 @@ class Search:
     models: Sequence[Discrete]
     spec: Specification
     c_max: float
-    progress: Callable[[float], None] = lambda share: None
+    progress: Progress = untold
     passes: int = 0
     #: Rows of (c, g) that suit every model, from the last pass.
     common: Real = field(default_factory=lambda: np.empty((0, 2)))
@@ -125,7 +126,7 @@ def search(
     models: Sequence[Discrete],
     spec: Specification,
     c_max: float,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = untold,
 ) -> Search:
     """First on the paper's axes, c and g. When the period is short, c + g is so small that the
     feasible region slips between their grid lines; so a search that fails is repeated on the

@@ -1,0 +1,63 @@
+"""The standard errors of a linear fit, from its output's slope by each of its values."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rigd.identify.forms import Path, Shape
+from rigd.identify.search import Search, Trial
+from rigd.identify.uncertainty import INTERVAL, standard_errors
+
+
+def linear_errors(
+    search: Search, trial: Trial, closer: Trial | None
+) -> tuple[float, list[dict[str, Any]]]:
+    """Of the rest level, and of each path's values. `trial` is on all rows.
+
+    Where a richer form is `closer`, what that leaves is the noise, and its gain counts as possible.
+    """
+    at, rows, keys = search.all_t, [np.ones(len(search.all_t))], []
+    *groups, drifts = search.columns(trial.structure, trial.shapes, at)
+    for place, (path, shape) in enumerate(zip(trial.structure.paths, trial.shapes, strict=True)):
+        columns, weights, gain = groups[place], trial.weights[place], trial.gain(place)
+        part = weights @ np.array(columns)
+        own = {"gain": columns[0]}
+        if path.form.lead:
+            own = {"gain": columns[0] + trial.lead(place) * columns[1], "lead": gain * columns[1]}
+        pasts = columns[len(own) :]
+        for key, other, width in _neighbours(path, shape, search.interval):
+            own[key] = (weights @ np.array(path.columns(other, at)) - part) / width
+        keys.append({key: len(rows) + index for index, key in enumerate(own)})
+        rows += [*own.values(), *pasts]
+    slopes = np.array([*rows, *drifts])
+    del rows, groups, own, columns, part
+    noise = [search.all_y - search.output(closer, at)] if closer else None
+    found = standard_errors([slopes], [trial.residual], noise)
+    named: list[dict[str, Any]] = [{key: found[row] for key, row in own.items()} for own in keys]
+    for place, each in enumerate(named):
+        if closer and _gains_compare(trial, closer, place, search.end):
+            apart = closer.gain(place) - trial.gain(place)
+            each["gain"] = math.hypot(each["gain"], apart / INTERVAL)
+        each["lags"] = [each.pop(key) for key in list(each) if key.startswith("lag")]
+    return found[0], named
+
+
+def _gains_compare(trial: Trial, closer: Trial, place: int, end: float) -> bool:
+    """A rate is no gain, and neither is one of a lag that outlasts the record."""
+    one, other = (each.structure.paths[place].form.integrates for each in (trial, closer))
+    return one == other and closer.shapes[place].slowest < end
+
+
+def _neighbours(path: Path, shape: Shape, interval: float) -> Iterator[tuple[str, Shape, float]]:
+    """Each value, the shape with a little more of it, and how much more."""
+    times, more = shape.times, 1 + 1e-5
+    if path.form.damping:
+        yield "frequency", shape._replace(times=(times[0] / more,)), (more - 1) / times[0]
+        yield "damping", shape._replace(damping=shape.damping + 1e-5), 1e-5
+    else:
+        for i, lag in enumerate(times):
+            longer = shape._replace(times=(*times[:i], lag * more, *times[i + 1 :]))
+            yield f"lag{i}", longer, lag * (more - 1)
+    yield "delay", shape._replace(delay=shape.delay + 0.01 * interval), 0.01 * interval

@@ -1,0 +1,51 @@
+"""The paths of a rig's model, and how a tuner speaks of them."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from rigd.files.rig import Rig
+from rigd.tuning import CannotTune
+from rigspec.declare import Invalid
+from simplant.transfer import Transfer
+
+
+@contextlib.contextmanager
+def about(actuator: str, sensor: str) -> Iterator[None]:
+    """Name the path in what goes wrong with it."""
+    try:
+        yield
+    except Invalid as error:
+        raise CannotTune("; ".join(problem.message for problem in error.problems)) from None
+    except (CannotTune, ValueError) as error:
+        raise CannotTune(f"the model from {actuator} to {sensor}: {error}") from None
+
+
+def path_of(rig: Rig, actuator: str, sensor: str) -> Transfer:
+    with about(actuator, sensor):
+        return rig.context.transfer(actuator, sensor)
+
+
+def paths_to(rig: Rig, sensor: str) -> dict[str, Transfer]:
+    """From each actuator that moves it."""
+    paths = {}
+    for actuator in rig.actuators:
+        with contextlib.suppress(Invalid):
+            paths[actuator] = rig.context.transfer(actuator, sensor)
+    return paths
+
+
+def described(path: Transfer) -> str:
+    """A path in words."""
+
+    def times(constants: Sequence[complex]) -> str:
+        values = sorted((c for c in map(complex, constants)), key=abs, reverse=True)
+        return ", ".join(f"{c.real:.4g}" for c in values)
+
+    parts = [f"gain {path.gain:.4g}" + (" per s, integrating" if path.integrators else "")]
+    constants = [*path.lags, *path.leads]
+    if len(constants) > 4 or any(abs(c.imag) > 0.01 * abs(c.real) for c in constants):
+        parts.append(f"order {len(path.lags)}, mean lag {path.residence:.4g} s")
+    else:
+        parts += [f"lag {times(path.lags)} s"] if path.lags else []
+        parts += [f"lead {times(path.leads)} s"] if path.leads else []
+    return ", ".join([*parts, f"delay {path.delay:.4g} s"])
