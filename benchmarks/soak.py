@@ -15,13 +15,13 @@ from rigd import Client, RigdError
 from tests.support.lab import Lab, Process, quick_heater
 
 MINUTES = 20
-#: The daemon itself, which on SIGUSR1 prints how many tasks and objects it has.
+#: The daemon itself, which on SIGUSR2 prints how many tasks and objects it has.
 DAEMON = """
 import asyncio, gc, signal
 def count(*_):
     counts = len(asyncio.all_tasks()), len(gc.get_objects())
     print('{"tasks": %d, "objects": %d}' % counts, flush=True)
-signal.signal(signal.SIGUSR1, count)
+signal.signal(signal.SIGUSR2, count)
 from rigd.cli import main
 main()
 """
@@ -87,7 +87,7 @@ def main() -> int:
                     )
                 )
             if "starting" in daemon.stderr[:5000]:
-                daemon.send(signal.SIGUSR1)
+                daemon.send(signal.SIGUSR2)
         errors = [line for line in daemon.lines() if line.get("type") in ("internal", "asyncio")]
     print(dict(done), *errors[:5], sep="\n")
     # Caches and windows fill in the first half. The last quarter is set beside the one before it.

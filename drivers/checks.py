@@ -1,24 +1,9 @@
 """Declarations and checks that several drivers share."""
 
-import re
 from collections.abc import Iterator, Sequence
-from typing import Annotated
-
-from pydantic import AfterValidator
 
 from drivers.protocol import Device, DeviceParams
-from rigspec.declare import Problem, param, shown
-
-
-def _compiles(text: str) -> str:
-    try:
-        re.compile(text)
-    except (re.error, RecursionError, OverflowError) as error:
-        raise ValueError(f"{shown(text)} is no regular expression: {error}") from None
-    return text
-
-
-Regex = Annotated[str, AfterValidator(_compiles)]
+from rigspec.declare import Problem, param
 
 
 class CutOffParams(DeviceParams):

@@ -5,7 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from regex import Match
+
 from drivers.channel import Bad
+from drivers.patterns import TooSlow, compiled
 from rigspec.declare import shown
 
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d{1,3})?"
@@ -59,7 +62,10 @@ def read_number(
     fault_values: Sequence[float] = (),
 ) -> Number | Bad:
     reply = reply.strip()
-    found = re.search(pattern, reply) if pattern else None
+    try:
+        found = compiled(pattern).search(reply) if pattern else None
+    except TooSlow as error:
+        return Bad("fault", f"on its reply {shown(reply)}, {error}")
     if _is_error_for(reply, pattern, found):
         return Bad("fault", f"the device replies {shown(reply)}")
     if pattern:
@@ -85,7 +91,7 @@ def read_number(
     return Number(value, 10.0 ** min(int(exponent or 0) - len(digits.partition(".")[2]), 0))
 
 
-def _is_error_for(reply: str, pattern: str | None, found: re.Match[str] | None) -> bool:
+def _is_error_for(reply: str, pattern: str | None, found: Match[str] | None) -> bool:
     """A pattern knows its device: `T=25.3 ERR=0` is a reading, and `ERR 5` is none."""
     if not (pattern and found):
         return is_error(reply)

@@ -80,7 +80,9 @@ def as_text(data: bytes, path: Path, encoding: str | None = None, words: Sequenc
 def parse_toml(text: str, source: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise FileError(source, ["is nested too deeply"]) from None
+    except ValueError as error:
         message = f"is not valid TOML: {error}"
         number = str(error).rpartition("at line ")[2].partition(",")[0]
         lines = text.split("\n")

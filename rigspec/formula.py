@@ -16,6 +16,8 @@ from typing import NamedTuple
 from rigspec.declare import shown, unknown
 
 MOST_CHARACTERS, MOST_DEPTH = 2000, 100
+#: Of those that are worked out together, in each sample.
+_MOST_FORMULAS, _MOST_IN_ALL = 500, 50_000
 #: The fewest and the most arguments.
 FUNCTIONS = {
     **dict.fromkeys(("abs", "sqrt", "exp", "log"), (1, 1)),
@@ -183,6 +185,14 @@ def _joined(kind: str, *parts: Node) -> Node:
     if (depth := 1 + max(part.depth for part in parts)) > MOST_DEPTH:
         raise _too_deep()
     return Node(kind, parts, depth=depth)
+
+
+def check_total(texts: Collection[str]) -> None:
+    """Raises `BadFormula`."""
+    if len(texts) > _MOST_FORMULAS:
+        raise BadFormula(f"has {len(texts):,} formulas, over {_MOST_FORMULAS}")
+    if (total := sum(map(len, texts))) > _MOST_IN_ALL:
+        raise BadFormula(f"has {total:,} characters of formulas, over {_MOST_IN_ALL:,}")
 
 
 def parse_formula(text: str, names: Collection[str]) -> Node:

@@ -86,8 +86,11 @@ def linearise(model: Model, point: OperatingPoint, input: int, output: int) -> T
 def from_states(a: Array, b: Array, row: Array, factor: float, delay: float) -> Transfer:
     """Of dx/dt = a x + b u and y = row x + factor u."""
     relative_order = 0
-    while factor == 0 and relative_order < len(b):
-        factor, row, relative_order = float(row @ b), row @ a, relative_order + 1
+    with np.errstate(all="ignore"):
+        while factor == 0 and relative_order < len(b):
+            factor, row, relative_order = float(row @ b), row @ a, relative_order + 1
+    if not (np.isfinite(factor) and np.isfinite(row).all()):
+        raise ValueError("it has too many fast lags in a row; take the fastest as instant")
     if factor == 0:
         return Transfer(0.0, delay=delay)
     # The zeros are the poles that remain when the input holds the output still.

@@ -55,6 +55,7 @@ class Derived(Model):
         self._places = {name: at for at, name in enumerate([*self._direct, *self.outputs])}
         self._functions = [strict(node, self._places) for node in self._nodes]
         self._positions = {name: at for at, name in enumerate(self.outputs)}
+        self._paths: dict[int, dict[int, Transfer | None]] = {}
         states, through, inputs = dict(model.states), dict(model.feedthrough), list(model.inputs)
         for position, node in enumerate(self._nodes, self._own):
             if self._positions.get(node.name) in states:
@@ -112,6 +113,13 @@ class Derived(Model):
         """Exact for a weighted sum of paths that differ only in their gains."""
         if output < self._own:
             return self._model.transfer(input, output)
+        paths = self._paths.setdefault(input, {})
+        # In order of use, so that each is worked out once however many formulas build on it.
+        for position in range(self._own + len(paths), output + 1):
+            paths[position] = self._summed(input, position)
+        return paths[output]
+
+    def _summed(self, input: int, output: int) -> Transfer | None:
         node, function = self._nodes[output - self._own], self._functions[output - self._own]
         if not affine(node, node.names) or self._direct.keys() & node.names:
             return None

@@ -20,6 +20,7 @@ from drivers.mqtt.firmware import firmware
 from drivers.mqtt.output import Output
 from drivers.mqtt.params import MqttParams, MqttPoint, check_device
 from drivers.protocol import Access, Device, Probed, Refusal
+from drivers.rate_limit import DEVICE_BYTES, RateLimit
 from rigmqtt.broker import Broker, parse_broker_url, tls_context
 from rigmqtt.line import Line
 from rigspec.declare import Problem, invalid, shown
@@ -29,6 +30,9 @@ _FILES = ("password_file", "ca_file", "cert_file", "key_file")
 #: Messages that may wait for a slow broker.
 _MOST_BACKLOG = 20
 _PROBE_WAITS = 2.0, 15.0
+#: A message counts as at least so many bytes.
+_SMALLEST = 1000
+_FLOODED = Bad("fault", "its device sends over 1,000 messages or 1 MB a second")
 
 
 class MqttDriver(BoundedDriver):
@@ -46,6 +50,7 @@ class MqttDriver(BoundedDriver):
         self._online: dict[str | None, bool | None] = {}
         self._line: Line | None = None
         self._news = asyncio.Event()
+        self._allowance = RateLimit(DEVICE_BYTES, DEVICE_BYTES)
         #: By sensor: its newest report that no sample has taken, and what was last heard of it.
         self._fresh: dict[str, Reading] = {}
         self._raw: dict[str, str] = {}
@@ -103,8 +108,12 @@ class MqttDriver(BoundedDriver):
         payload = message.payload if isinstance(message.payload, bytes) else b""
         if topic == self._params.online or topic in self._wills.values():
             self._hear_will(topic, reports.is_online(payload), live)
+        size = min(max(len(payload), _SMALLEST), reports.LONGEST_PAYLOAD)
+        flooded = live and not self._allowance.take(size)
         for name, point in self.device.sensors.items():
-            if point.topic == topic:
+            if point.topic == topic and flooded:
+                self._fresh[name] = _FLOODED
+            elif point.topic == topic:
                 self._hear_sensor(name, point, payload, live)
         for output in self._outputs.values():
             if topic == output.point.confirm:

@@ -17,6 +17,7 @@ from typing import Protocol, cast
 
 import serial
 
+from drivers.rate_limit import DEVICE_BYTES, RateLimit
 from drivers.stream.addresses import Addresses
 from drivers.stream.endpoint import Endpoint
 
@@ -24,6 +25,7 @@ Received = Callable[[bytes], None]
 Lost = Callable[[str], None]
 
 _CONNECT_WITHIN = 1.0
+_FLOOD_PAUSE = 0.05
 
 
 class Link(Protocol):
@@ -37,13 +39,17 @@ class Link(Protocol):
 
 
 class TcpLink(asyncio.BufferedProtocol):
-    """It brings its own buffer: asyncio would allocate 256 kB for every reply."""
+    """It brings its own buffer: asyncio would allocate 256 kB for every reply.
+
+    A flood waits in the socket. The link stays open, so that safe values still go out.
+    """
 
     def __init__(self, received: Received, lost: Lost) -> None:
         self._received = received
         self._lost: Lost | None = lost
         self._transport: asyncio.Transport | None = None
         self._space = memoryview(bytearray(4096))
+        self._allowance = RateLimit(DEVICE_BYTES, DEVICE_BYTES)
         self._closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -55,6 +61,9 @@ class TcpLink(asyncio.BufferedProtocol):
         return self._space
 
     def buffer_updated(self, nbytes: int) -> None:
+        if not self._allowance.take(nbytes) and self._transport:
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_later(_FLOOD_PAUSE, self._transport.resume_reading)
         self._received(self._space[:nbytes].tobytes())
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 from drivers.bounded import BoundedDriver, Failure, Refused
 from drivers.channel import Bad, Reading, missing
 from drivers.emulation import Emulated, Simulation
+from drivers.patterns import compiled
 from drivers.protocol import Access, Device, Driver
 from drivers.replies import Number, read_number
 from drivers.text.instrument import Instrument
@@ -178,7 +178,7 @@ class TextDriver(BoundedDriver):
         return self._replies.get(self.device.sensors[sensor].ask, "")[:80]
 
     def _is_error(self, reply: str) -> bool:
-        return bool(self._params.error and re.search(self._params.error, reply))
+        return bool(self._params.error and compiled(self._params.error).may_be_in(reply))
 
     def _number(self, point: TextPoint, reply: str) -> Number | Bad:
         if self._is_error(reply):
@@ -214,7 +214,7 @@ class TextDriver(BoundedDriver):
             return
 
         def fits(reply: str) -> bool:
-            if not (found := re.match(pattern, reply)) or self._is_error(reply):
+            if not (found := compiled(pattern).match(reply)) or self._is_error(reply):
                 return False
             echo = found.groupdict().get("value")
             return echo is None or _agrees(point, read_number(echo), value)

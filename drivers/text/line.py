@@ -8,12 +8,12 @@ wire stay quiet after them. A question on the wire is never abandoned.
 import asyncio
 import contextlib
 import math
-import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from drivers.bounded import Failure
+from drivers.patterns import compiled
 from drivers.replies import is_error
 from drivers.stream.connection import Connection
 from drivers.stream.endpoint import Endpoint
@@ -292,7 +292,7 @@ class Line:
         except UnicodeDecodeError:
             text = line.decode("latin-1")
         text = text.strip("\0 \t\r\n")
-        return None if params.ignore and re.match(params.ignore, text) else text
+        return None if params.ignore and compiled(params.ignore).match(text) else text
 
     def _received(self, data: bytes) -> None:
         params = (
@@ -338,7 +338,7 @@ class Line:
             if self._remarks:
                 self._remarks -= 1
                 error = talker.params.error
-                if is_error(text) or (error and re.search(error, text)):
+                if is_error(text) or (error and compiled(error).may_be_in(text)):
                     talker.complaint = text
                 self._send_next()
                 return

@@ -8,7 +8,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from drivers.channel import Bad, Point, Resolution, Switch
-from drivers.checks import CutOffParams, Regex, check_given, check_roles, no_dead_man
+from drivers.checks import CutOffParams, check_given, check_roles, no_dead_man
+from drivers.patterns import Regex
 from drivers.protocol import Device
 from drivers.replies import Number, read_number
 from drivers.stream.endpoint import Endpoint, Schemes

@@ -13,7 +13,7 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict
 
-from rigd.daemon.remote.rate_limit import RateLimit
+from drivers.rate_limit import RateLimit
 
 _PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _STUCK_AFTER = 3.0

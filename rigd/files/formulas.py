@@ -5,7 +5,7 @@ from typing import Any
 
 from rigspec.declare import Problem
 from rigspec.evaluation import cycle_in, folded, in_order
-from rigspec.formula import BadFormula, Node, parse_formula
+from rigspec.formula import BadFormula, Node, check_total, parse_formula
 
 
 def formula_names(data: Mapping[str, Any]) -> list[str]:
@@ -16,15 +16,20 @@ def formula_names(data: Mapping[str, Any]) -> list[str]:
 
 def read_formulas(data: Mapping[str, Any]) -> tuple[dict[str, Node], list[Problem]]:
     """The sound ones, by `SENSOR` or `SENSOR.setpoint`, each after those that it uses."""
-    names, found, keys, problems = formula_names(data), {}, {}, []
+    names, found, keys, texts, problems = formula_names(data), {}, {}, {}, []
     for kind, suffix in (("sensors", ""), ("setpoints", ".setpoint")):
         for name, table in data.get(kind, {}).items():
             if isinstance(table, dict) and isinstance(text := table.get("formula"), str):
-                keys[name + suffix] = key = f"{kind}.{name}.formula"
-                try:
-                    found[name + suffix] = folded(parse_formula(text, names), {})
-                except BadFormula as error:
-                    problems.append(Problem(key, str(error)))
+                keys[name + suffix], texts[name + suffix] = f"{kind}.{name}.formula", text
+    try:
+        check_total(texts.values())
+    except BadFormula as error:
+        return {}, [Problem("", str(error))]
+    for name, text in texts.items():
+        try:
+            found[name] = folded(parse_formula(text, names), {})
+        except BadFormula as error:
+            problems.append(Problem(keys[name], str(error)))
     uses = {name: node.names for name, node in found.items()}
     while cycle := cycle_in(uses):
         message = f"depends on itself: {' uses '.join(cycle)}; break the circle"

@@ -113,13 +113,26 @@ class Rig:
         """The time between its new readings."""
         return max(each.every or self.period for each in self.sources(sensor))
 
-    def stale_after(self, sensor: str) -> float:
+    @cached_property
+    def _inputs(self) -> dict[str, list[str]]:
+        """Each sensor with those that its formula names, which come before it."""
+        found: dict[str, list[str]] = {n: [] for n in self.sensors if n not in self.formulas}
+        for name, node in self.formulas.items():
+            if name in self.sensors:
+                found[name] = [each for each in node.names if each in self.sensors]
+        return found
+
+    @cached_property
+    def _stale_after(self) -> dict[str, float]:
         """A formula is as patient as its most patient input."""
-        if (own := self.sensors[sensor].stale_after) is not None:
-            return own
-        inputs = self.formulas[sensor].names if sensor in self.formulas else ()
-        waits = [self.stale_after(name) for name in inputs if name in self.sensors]
-        return max(waits, default=3 * self.gap(sensor))
+        found: dict[str, float] = {}
+        for name, inputs in self._inputs.items():
+            usual = max((found[each] for each in inputs), default=3 * self.gap(name))
+            found[name] = usual if (own := self.sensors[name].stale_after) is None else own
+        return found
+
+    def stale_after(self, sensor: str) -> float:
+        return self._stale_after[sensor]
 
     def register(self, actuator: str) -> Resolution:
         """What its device can take."""
@@ -196,13 +209,20 @@ class Rig:
                 lags[name] = self.lateness(name), whole - self.lateness(name)
         return lags
 
+    @cached_property
+    def _lateness(self) -> dict[tuple[str, bool], float]:
+        found: dict[tuple[str, bool], float] = {}
+        for name, inputs in self._inputs.items():
+            own = self.sensors[name]
+            held, median = (own.every or 0.0) / 2, (own.median - 1) / 2 * self.gap(name)
+            for smoothed in (False, True):
+                before = max((found[each, smoothed] for each in inputs), default=held)
+                found[name, smoothed] = before + median + own.smooth * smoothed
+        return found
+
     def lateness(self, sensor: str, smoothed: bool = False) -> float:
         """How much its stages delay a reading, on average."""
-        own, gap = self.sensors[sensor], self.gap(sensor)
-        inputs = self.formulas[sensor].names if sensor in self.formulas else ()
-        before = [self.lateness(name, smoothed) for name in inputs if name in self.sensors]
-        held = own.every / 2 if own.every else 0.0
-        return max(before, default=held) + (own.median - 1) / 2 * gap + own.smooth * smoothed
+        return self._lateness[sensor, smoothed]
 
     def plant(self, period: float | None = None) -> Plant:
         """A fresh simulated plant, cold. Raises `FileError` if the file describes none."""

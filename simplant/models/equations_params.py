@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rigspec.declare import Declared, Invalid, NonNegative, Problem, param, shown, unknown
 from rigspec.evaluation import cycle_in, folded, in_order
-from rigspec.formula import FUNCTIONS, KEYWORDS, BadFormula, Node, parse_formula
+from rigspec.formula import FUNCTIONS, KEYWORDS, BadFormula, Node, check_total, parse_formula
 
 _NAME = re.compile(r"[^\W_][\w-]{0,63}")
 
@@ -19,7 +19,7 @@ class EquationsParams(Declared):
     parameters: dict[str, float] = param("Numbers that the formulas use.", {})
     initial: dict[str, float] = param("The states at a cold start. Default: steady.", {})
     delays: dict[str, NonNegative] = param("Dead times, by input.", {}, unit="s")
-    values: dict[str, str | float] = param("Formulas for named values.", {}, max_length=500)
+    values: dict[str, str | float] = param("Formulas for named values.", {})
     rates: dict[str, str | float] = param(
         "For each state, the formula of its change per second.", min_length=1, max_length=100
     )
@@ -34,6 +34,10 @@ class Formulas(NamedTuple):
 
 def read_equations(params: EquationsParams) -> Formulas:
     """Raises `Invalid`, with all that is wrong."""
+    try:
+        check_total([str(text) for text in (*params.values.values(), *params.rates.values())])
+    except BadFormula as error:
+        raise Invalid(Problem("", str(error))) from None
     problems = list(_names(params))
     names = [*params.rates, *params.inputs, *params.values, *params.parameters]
     constants = {n: value for n, value in params.parameters.items() if n not in params.inputs}

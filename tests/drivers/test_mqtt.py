@@ -1,6 +1,7 @@
 """The mqtt driver on Mosquitto, against imitations of four firmwares."""
 
 import asyncio
+import json
 import math
 
 import pytest
@@ -177,3 +178,20 @@ def test_a_report_holds_until_it_is_stale_and_the_rig_then_trips(keys, seconds):
         else:
             assert sample.values == {"y": 20}
     assert tripped_at == 2 + seconds + 1
+
+
+async def test_a_flood_gives_bad_readings_while_it_lasts_and_the_switch_still_obeys(end):
+    driver, topic = await driver_of(end), SENSOR["y"]["topic"]
+    large = json.dumps({"DS18B20": {"Temperature": 5}, "padding": "x" * 60_000})
+
+    async def is_flooded():
+        for _ in range(20):
+            end.plug.paho.publish(topic, large)
+        await asyncio.sleep(0.02)
+        return "1 MB a second" in getattr((await driver.read())["y"], "detail", "")
+
+    await end.bench.clock.until(is_flooded, 0)
+    assert await driver.write({"u": 0}, True) == {}
+    end.bench.clock.skip(2)
+    end.plug.paho.publish(topic, large.replace("5", "6"))
+    await reading(end, driver, 6)

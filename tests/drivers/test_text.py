@@ -260,6 +260,35 @@ async def test_a_reply_has_a_size_limit(device):
     assert "over 4096 bytes" in (await sample(await device.driver(TWO)))["a"].detail
 
 
+@pytest.mark.parametrize("key", ["pattern", "error", "ignore", "reply"])
+@virtual
+async def test_a_pattern_that_takes_for_ever_holds_nothing_up_and_errs_to_safety(device, key):
+    slow, device.values["A"] = {key: "^((?:1|11)+)$"}, "1" * 200 + ".5"
+    device.habit = lambda message, reply: [(0.02, device.values["A"])]
+    sensor = {"ask": "A?"} | (slow if key == "pattern" else {})
+    actuator = {"send": "U {:.1f}", "reply": slow.get("reply", "1")}
+    keys = slow if key in ("error", "ignore") else {}
+    found = await sample(
+        await device.driver({"a": sensor}, {"u": actuator}, **keys), write={"u": 1}
+    )
+    assert key != "pattern" or "takes over 10 ms; simplify it" in found["a"].detail
+    assert bool(found.get("u")) == (key in ("error", "reply"))
+
+
+@virtual
+async def test_a_flood_is_read_at_a_megabyte_a_second_and_safe_values_still_go_out(device):
+    driver = await device.driver(TWO, CHECKED)
+    await sample(driver)
+    began, heard, connection = time.monotonic(), [], driver._line._connection
+    received = connection.link._received
+    connection.link._received = lambda data: heard.append(len(data)) or received(data)
+    device.send(b"7.0\n" * 2_000_000)
+    assert isinstance((await sample(driver))["a"], Bad)
+    await driver.write({"u": -1}, True)
+    assert device.values["U"] == -1
+    assert 1e6 < sum(heard) < 1.1e6 * (1 + time.monotonic() - began)
+
+
 @pytest.mark.parametrize("delay", [None, 0.5, 0.95, 1.02, 1.6])
 @virtual
 async def test_a_silent_or_slow_device_costs_its_neighbour_on_the_line_little(device, delay):

@@ -102,7 +102,7 @@ def test_a_file_as_windows_saves_it_reads_the_same(tmp_path, save):
         (TANK + "#" * 1_000_000, "over the limit of 1 MB"),
         (TANK.replace('"gmc"', "“gmc”", 1), "word processors"),
         ("", "name: missing"),
-        ("x = " + "[" * 5000, "not valid TOML"),
+        ("x = " + "[" * 5000, "nested too deeply"),
     ],
     ids=["large", "quotes", "empty", "deep"],
 )

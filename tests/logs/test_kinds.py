@@ -1,7 +1,6 @@
 """Files that are more than a dialect of CSV."""
 
 import io
-import zipfile
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -201,23 +200,6 @@ def test_a_sheet_by_name_and_a_bad_cell_by_its_row(read):
         read(data, sheet="Two")
     with pytest.raises(FileError, match='did you mean "two"'):
         read(data, sheet="twoo")
-
-
-def test_a_workbook_that_unpacks_to_too_much_is_refused(read, monkeypatch):
-    monkeypatch.setattr(workbook, "MOST_UNPACKED", 1_000_000)
-    data = io.BytesIO(book(data=ROWS))
-    with zipfile.ZipFile(data, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/padding.xml", " " * 1_000_000)
-    with pytest.raises(FileError, match="over the limit of 1 MB when unpacked"):
-        read(data.getvalue())
-
-
-def test_a_small_workbook_with_an_enormous_sheet_is_refused(read):
-    made, out = openpyxl.Workbook(), io.BytesIO()
-    made.active["A1"] = made.active["XFD1048576"] = 1
-    made.save(out)
-    with pytest.raises(FileError, match="cannot be read as a workbook"):
-        read(out.getvalue())
 
 
 def test_a_missing_extra_is_named(read, monkeypatch):

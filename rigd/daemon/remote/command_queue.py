@@ -13,10 +13,10 @@ from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from drivers.rate_limit import RateLimit
 from rigd.core import commands
 from rigd.core.core import Core, Outcome
 from rigd.daemon.remote.publisher import Publisher
-from rigd.daemon.remote.rate_limit import RateLimit
 from rigd.daemon.remote.reporter import Reporter
 from rigd.daemon.remote.requests import Request, ReturnAddress
 from rigd.daemon.worker import Worker, WorkFailed

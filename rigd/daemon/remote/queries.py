@@ -3,8 +3,8 @@
 import asyncio
 from pathlib import Path
 
+from drivers.rate_limit import RateLimit
 from rigd.daemon.remote.publisher import Publisher
-from rigd.daemon.remote.rate_limit import RateLimit
 from rigd.daemon.worker import Worker, WorkFailed
 from rigd.mqtt import wire
 from rigd.mqtt.query import Query, read_query
