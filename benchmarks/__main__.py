@@ -1,7 +1,7 @@
 """`make bench` runs every benchmark, and `make bench ONLY="timing scale"` some of them.
 
 Each prints its figures beside its target, and exits with 1 if it misses one. Run them on a quiet
-machine. All of them take about two hours.
+machine. All of them take about three hours.
 """
 
 import subprocess
@@ -12,7 +12,7 @@ from benchmarks.common import machine
 NAMES = [
     *("timing", "simulation", "scale", "stalls", "controllers", "tuners", "identify", "export"),
     *("dashboard", "history", "kills", "faults", "guards", "soak", "predictive", "robust"),
-    *("intervals", "first_release"),
+    *("intervals", "first_release", "memory"),
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

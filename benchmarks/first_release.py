@@ -11,7 +11,7 @@ import time
 from typing import Any
 
 from benchmarks.common import Targets, new_lab, spread
-from benchmarks.scale import many
+from benchmarks.scale import many, tanks_and_heaters
 from tests.support.lab import quick_heater
 from tests.support.programs import RIGD, ROOT
 
@@ -47,7 +47,8 @@ def main() -> int:
             for words in (["--help"], ["stop", "heater", "--broker", lab.url]):
                 pairs = [(seconds(*words), seconds(*words, **first)) for _ in range(ROUNDS)]
                 show(f"rigd {words[0]}", pairs, "s", 0.5)
-        pairs = [(many(100, 10)[1], many(100, 10, **first)[1]) for _ in range(ROUNDS)]
+        rigs = tanks_and_heaters(100)
+        pairs = [(many(rigs, 10).cost, many(rigs, 10, **first).cost) for _ in range(ROUNDS)]
         show("CPU time of a sample, with 100 rigs", pairs, "µs", 1 / 3)
     return targets.missed
 

@@ -1,6 +1,8 @@
 """What the timing benchmark runs beside rigd. Each is a process, and prints JSON lines."""
 
 import asyncio
+import contextlib
+import http.client
 import json
 import random
 import socket
@@ -110,6 +112,15 @@ def flood(port: int, seconds: float) -> None:
         for _ in range(int(seconds / 0.0047)):
             link.sendall(publish * 10)
             time.sleep(0.0047)
+
+
+def fetch(port: int, seconds: float) -> None:
+    """A week from a dashboard, over and over. It prints the size of each."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as line:
+            line.request("GET", "/private/trend?rig=water-heater")
+            print(len(line.getresponse().read()), flush=True)
 
 
 def burn(port: int, seconds: float) -> None:

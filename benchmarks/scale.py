@@ -1,40 +1,80 @@
-"""Many simulated rigs at 10 Hz in one process, with MQTT and recording; and what one rig costs."""
+"""Many simulated rigs at 10 Hz, with MQTT and recording: in one process, and in one per core."""
 
+import os
 import sys
 import time
+from typing import NamedTuple
 
+import numpy as np
 import psutil
 
-from benchmarks.common import Targets, listen, megabytes, new_lab
+from benchmarks.common import Targets, megabytes, new_lab
 from tests.support.lab import shipped
-from tests.support.programs import free_port, wait_for
+from tests.support.programs import free_port, need, wait_for
 
-SECONDS = 40
+SECONDS = 20
 
 
-def many(count: int, seconds: float = SECONDS, **where: object) -> tuple[float, float, float, int]:
-    """The share of samples missed in %, CPU time per sample in µs, memory, and records dropped."""
-    rigs = [
-        shipped(("water-heater", "pressure-tank")[n % 2], name=f"rig-{n}", period=0.1, start="auto")
-        for n in range(count)
-    ]
-    for rig in rigs:
-        del rig["controllers"]["mpc"]  # It is not selected, and the first release lacks it.
+class Load(NamedTuple):
+    #: In %, from the start.
+    missed: float
+    #: µs of CPU time per sample that was taken: the daemons', and the broker's.
+    cost: float
+    broker_cost: float
+    megabytes: float
+    dropped: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.missed:.3f} % missed, {self.cost:.0f} µs a sample and {self.broker_cost:.0f} "
+            f"in the broker, {self.megabytes:.0f} MB, {self.dropped} dropped"
+        )
+
+    @property
+    def holds(self) -> bool:
+        return self.missed < 0.1 and not self.dropped
+
+
+def tanks_and_heaters(count: int, **changes: object) -> list[dict]:
+    """Without `mpc`, which is not selected, and which the first release lacks."""
+    keys = {"period": 0.1, "start": "auto", "controllers": {"mpc": None}} | changes
+    kinds = ("water-heater", "pressure-tank")
+    return [shipped(kinds[n % 2], name=f"rig-{n}", **keys) for n in range(count)]
+
+
+def many(rigs: list[dict], seconds: float = SECONDS, processes: int = 1, **where: object) -> Load:
     with new_lab() as lab:
-        listener, daemon = listen(lab, "rigd/+/telemetry"), lab.launch(*rigs, **where)
-        wait_for(lambda: listener.stdout, 60)
+        to = ("-h", "127.0.0.1", "-p", lab.port)
+        lab.start(need("mosquitto_sub"), *to, "-t", "rigd/+/telemetry", "-F", "")
+        reports = lab.spy("rigd/+/health")
+        daemons = [lab.launch(*rigs[n::processes], **where) for n in range(processes)]
+
+        def health() -> list[dict]:
+            return [reports.last("health", rig["name"]) for rig in rigs]
+
+        def used() -> np.ndarray:
+            groups = daemons, [lab.broker]
+            return np.array(
+                [sum(sum(psutil.Process(p.pid).cpu_times()[:2]) for p in g) for g in groups]
+            )
+
+        wait_for(lambda: len({m.topic for m in reports.messages[-5000:]}) == len(rigs), 180)
         time.sleep(3)
-        process, client = psutil.Process(daemon.pid), lab.client()
-        began, used = time.monotonic(), sum(process.cpu_times()[:2])
+        first, before, began = health(), used(), time.monotonic()
         psutil.cpu_times_percent()
         time.sleep(seconds)
-        cost = (sum(process.cpu_times()[:2]) - used) / (time.monotonic() - began) / count / 10
+        last, cores = health(), (used() - before) / (time.monotonic() - began)
         print(f"(a hypervisor withheld {psutil.cpu_times_percent().steal} % of the CPU time)")
+        client, pairs = lab.client(), zip(first, last, strict=True)
         assert all(client.state(rig["name"])["mode"] == "auto" for rig in rigs)
-        health = [client.health(rig["name"]) for rig in rigs]
-        missed, taken = (sum(h[key] for h in health) for key in ("missed", "samples"))
-        dropped = sum(h["dropped"]["records"] + h["dropped"]["messages"] for h in health)
-        return 100 * missed / (missed + taken), 1e6 * cost, megabytes(daemon.pid), dropped
+        rate = sum((b["samples"] - a["samples"]) / (b["time"] - a["time"]) for a, b in pairs)
+        missed, taken = (sum(h[key] for h in last) for key in ("missed", "samples"))
+        return Load(
+            100 * missed / (missed + taken),
+            *(1e6 * cores / rate),
+            sum(megabytes(daemon.pid) for daemon in daemons),
+            sum(h["dropped"]["records"] + h["dropped"]["messages"] for h in last),
+        )
 
 
 def both_rigs(targets: Targets) -> None:
@@ -65,15 +105,19 @@ def both_rigs(targets: Targets) -> None:
 
 
 def main() -> int:
-    targets, costs = Targets(), []
+    targets, sizes, cores = Targets(), {}, min(os.cpu_count() or 1, 4)
     both_rigs(targets)
-    for count in (10, 30, 100):
-        missed, cost, memory, dropped = many(count)
-        costs.append(cost)
-        text = f"{missed:.3f} % missed, {cost:.0f} µs a sample, {memory:.0f} MB, {dropped} dropped"
-        targets.show(f"{count} rigs at 10 Hz", text, "under 0.1 %", missed < 0.1 and not dropped)
-    ratio = costs[-1] / costs[0]
-    targets.show("cost per rig, 100 beside 10", f"{ratio:.2f} times", "at most 1.2", ratio <= 1.2)
+    for count in (10, 100, 200, 300):
+        sizes[count] = (load := many(tanks_and_heaters(count))).megabytes
+        targets.show(f"{count} rigs at 10 Hz", str(load), "under 0.1 %", load.holds)
+    each = [(sizes[b] - sizes[a]) / (b - a) for a, b in ((10, 100), (100, 300))]
+    text = f"{each[0]:.2f} MB up to 100, and {each[1]:.2f} from there"
+    targets.show("memory for each further rig", text, "linear", each[1] < 1.2 * each[0])
+    load = many(tanks_and_heaters(300, controller="pid"))
+    targets.show("300 rigs under PID", str(load), "under 0.1 %", load.holds)
+    for count in (100 * cores, 150 * cores, 250 * cores):
+        load = many(tanks_and_heaters(count), processes=cores)
+        targets.show(f"{count} rigs in {cores} processes", str(load), "under 0.1 %", load.holds)
     return targets.missed
 
 

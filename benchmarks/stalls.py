@@ -107,10 +107,33 @@ def shutdowns(targets: Targets) -> None:
         )
 
 
+def stops(targets: Targets) -> None:
+    """From sending a stop until the device has its safe value, with and without a flood."""
+    data, times = quick_heater(start="auto"), {}
+    for flooded in (False, True):
+        times[flooded] = []
+        for _ in range(8):
+            with new_lab() as lab:
+                plant, spy = lab.plant(data), lab.spy("nothing")
+                lab.daemon(data, sim=False)
+                for _ in range(3 * flooded):
+                    lab.start(sys.executable, "-m", "benchmarks.peers", "flood", lab.port, 30)
+                time.sleep(1 + random.uniform(0, 0.05))
+                assert lab.outputs(plant)["heater"]
+                began = time.monotonic()
+                spy.publish("stop")
+                while lab.outputs(plant)["heater"]:
+                    time.sleep(0.0005)
+                times[flooded].append(1e3 * (time.monotonic() - began))
+    text = f"{spread(times[True], 1)} ms, and {spread(times[False], 1)} without"
+    targets.show("a stop beside 6,000 commands a second", text, "a period", max(times[True]) < 50)
+
+
 def main() -> int:
     targets = Targets()
     for harm in (rehearsals, broker_killed, broker_frozen, disk_full, log_blocked):
         during(targets, harm)
+    stops(targets)
     shutdowns(targets)
     return targets.missed
 

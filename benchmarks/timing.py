@@ -13,13 +13,14 @@ import os
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.common import Targets, heard, listen, megabytes, new_lab, spread
+from benchmarks.crowd import Crowd
 from benchmarks.peers import PERIOD
 from rigd.figures import figure
 from tests.support.lab import Lab, Process, quick_heater
@@ -28,8 +29,8 @@ from tests.support.programs import free_port, listening, wait_for
 Series = dict[str, np.ndarray]
 #: Measure -> rigd's series, the peer's, the statistic, and the largest ratio.
 MEASURES = {
-    "wake-up lateness, median": ("late", "floor", np.median, 2.0),
-    "wake-up lateness, p99": ("late", "floor", lambda ms: np.percentile(ms, 99), 2.0),
+    "wake-up lateness, median": ("late", "floor", np.median, 1.0),
+    "wake-up lateness, p99": ("late", "floor", lambda ms: np.percentile(ms, 99), 1.0),
     "spread of arrival, p5 to p95": (
         "arrival",
         "bare",
@@ -42,10 +43,11 @@ MEASURES = {
         lambda ms: np.ptp(np.percentile(ms, [1, 99])),
         2.0,
     ),
-    "read to write, beside blocking pymodbus": ("busy", "by hand", np.median, 1.3),
-    "read to write, beside async pymodbus": ("busy", "async", np.median, 1.3),
+    "read to write, beside blocking pymodbus": ("busy", "by hand", np.median, 1.1),
+    "read to write, beside async pymodbus": ("busy", "async", np.median, 1.1),
 }
 _SINGLES = (("missed", "%", 1), ("a bare thread misses", "%", 0), ("memory", "MB", 100))
+_JUDGED = {"quiet": ("late", "arrival", "busy", "missed", "memory"), "crowded": ("late", "missed")}
 _WARM_UP = 50
 
 
@@ -67,7 +69,9 @@ def _arrivals(device: Process, seen: int) -> np.ndarray:
     return np.angle(phase / phase.mean()) / (2 * np.pi) * PERIOD * 1e3
 
 
-def one_round(lab: Lab, device: Process, port: int, seconds: float, flags: list[str]) -> Series:
+def one_round(
+    lab: Lab, device: Process, port: int, seconds: float, flags: list[str], crowd: Crowd | None
+) -> Series:
     def finished(name: str) -> dict[str, list[float]]:
         process = peer(lab, name, port, seconds + _WARM_UP * PERIOD)
         if flags:
@@ -83,16 +87,20 @@ def one_round(lab: Lab, device: Process, port: int, seconds: float, flags: list[
     found |= {"async": finished("by_hand_async")["busy_ms"]}
     io = {"url": f"tcp://127.0.0.1:{port}", "timeout": None}
     data = quick_heater(period=PERIOD, start="auto", controller="pid", devices={"io": io})
-    daemon, listener = (
-        lab.daemon(data, sim=False, flags=flags, **_on(_OURS)),
-        listen(lab, "rigd/+/telemetry"),
-    )
+    daemon = lab.daemon(data, *(crowd.rigs if crowd else ()), sim=False, flags=flags, **_on(_OURS))
+    if crowd:
+        fetcher = peer(lab, "fetch", crowd.dashboard.port, 60, core=_OTHER)
+        wait_for(lambda: max(map(int, fetcher.stdout.split()), default=0) > 50_000)
+    listener = listen(lab, "rigd/heater/telemetry")
     time.sleep(seconds + _WARM_UP * PERIOD)
     memory, samples = megabytes(daemon.pid), heard(listener)[_WARM_UP:]
+    if crowd:
+        crowd.check()
+        fetcher.end()
     daemon.end()
     assert {sample["mode"] for sample in samples} == {"auto"}
     missed = samples[-1]["missed"] - samples[0]["missed"]
-    found |= {"arrival": _arrivals(device, seen + 3)[: len(samples)], "memory": [memory]}
+    found |= {"arrival": _arrivals(device, seen + 3)[-len(samples) :], "memory": [memory]}
     found |= {
         "late": [s["late_ms"] for s in samples],
         "missed": [100 * missed / (missed + len(samples))],
@@ -107,29 +115,30 @@ def measure(condition: str, rounds: int, seconds: float) -> list[Series]:
         device = peer(lab, "device", port := free_port())
         wait_for(lambda: listening(port) and device.stdout)
         time.sleep(0.2)
-        if condition != "quiet":
+        crowd = Crowd(lab) if condition == "crowded" else None
+        if condition not in ("quiet", "crowded"):
             load = "flood" if condition == "flood" else "burn"
             core = _OURS if condition in ("shared", "priority") else _OTHER
             peer(lab, load, lab.port, rounds * (5 * seconds + 30), core=core)
         flags = ["--priority", "50"] * (condition == "priority")
         if flags:
             lab.start("chrt", "-f", "-p", 49, device.pid)
-        return [one_round(lab, device, port, seconds, flags) for _ in range(rounds)]
+        return [one_round(lab, device, port, seconds, flags, crowd) for _ in range(rounds)]
 
 
-def report(targets: Targets, rounds: list[Series], judged: bool) -> None:
+def report(targets: Targets, rounds: list[Series], judged: Container[str]) -> None:
     for what, (ours, theirs, statistic, most) in MEASURES.items():
         pairs = [(statistic(found[ours]), statistic(found[theirs])) for found in rounds]
         ratios = [a / b for a, b in pairs]
         rigd, other = (statistics.median(side) for side in zip(*pairs, strict=True))
-        met = not judged or statistics.median(ratios) <= most
+        met = ours not in judged or statistics.median(ratios) <= most
         text = f"{rigd:.3f} ms beside {other:.3f}: {spread(ratios)} times"
-        targets.show(f"  {what}", text, f"at most {most:g}" * judged, met)
+        targets.show(f"  {what}", text, f"at most {most:g}" * (ours in judged), met)
     for key, unit, most in _SINGLES:
         values = [found[key][0] for found in rounds]
         mean = statistics.mean(values)
         text = f"{mean:.2f} {unit}, in the worst round {max(values):.2f}"
-        target = f"under {most}" if judged and most else ""
+        target = f"under {most}" if key in judged and most else ""
         targets.show(f"  {key}", text, target, not target or mean < most)
 
 
@@ -152,7 +161,7 @@ def plot(path: Path, results: dict[str, list[Series]]) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("conditions", nargs="*", default=["quiet", "loaded", "flood"],
+    parser.add_argument("conditions", nargs="*", default=["quiet", "crowded", "loaded", "flood"],
                         help="also: shared (a load on our core), priority (as root)")  # fmt: skip
     parser.add_argument("--rounds", type=int, default=5, help="when quiet; else 3")
     parser.add_argument("--seconds", type=float, default=4)
@@ -163,7 +172,7 @@ def main() -> int:
         quiet = condition == "quiet"
         psutil.cpu_times_percent()
         results[condition] = measure(condition, options.rounds if quiet else 3, options.seconds)
-        report(targets, results[condition], judged=quiet)
+        report(targets, results[condition], _JUDGED.get(condition, ()))
         targets.show("  CPU time withheld by a hypervisor", f"{psutil.cpu_times_percent().steal} %")
     if options.plot:
         plot(options.plot, results)

@@ -37,8 +37,8 @@ class Archive:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self.queries: Queries | None = None
-        #: By rig: until when it is not asked again, and why.
-        self._unanswered: dict[str, tuple[float, str]] = {}
+        #: By rig: the run of its daemon that is not asked again, until when, and why.
+        self._unanswered: dict[str, tuple[str, float, str]] = {}
 
     async def _ask(
         self, rig: Rig, kind: str, start: float, end: float, after: tuple[int, int] = (0, -1)
@@ -48,15 +48,15 @@ class Archive:
             raise Unreachable("this rig keeps no record")
         if self._lab.link(rig) != "live":
             raise Unreachable("the record is out of reach until the rig is live")
-        until, why = self._unanswered.get(rig.name, (0.0, ""))
-        if self._lab.clock() < until:
+        run, (silent, until, why) = rig.meta.instance, self._unanswered.get(rig.name, ("", 0.0, ""))
+        if run == silent and self._lab.clock() < until:
             raise Unreachable(why)
         try:
             times = rig.clock(start), rig.clock(end)
             return Recorded.model_validate(await self.queries.ask(rig.name, kind, *times, after))
         except NoAnswer as error:
             if self._lab.link(rig) == "live":
-                self._unanswered[rig.name] = self._lab.clock() + _ASK_AGAIN, str(error)
+                self._unanswered[rig.name] = run, self._lab.clock() + _ASK_AGAIN, str(error)
             raise
         except ValidationError:
             raise Unreachable("the rig's answer is out of shape") from None
