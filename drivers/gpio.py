@@ -17,10 +17,10 @@ from drivers.channel import Point, Reading, Resolution, Switch, missing
 from drivers.checks import CutOffParams, check_roles, no_dead_man
 from drivers.protocol import Access, Device
 from rigspec.declare import Problem, param
+from rigspec.extras import how_to_install
 
 T = TypeVar("T")
 Name = Annotated[int, Field(ge=0, le=65535)] | Annotated[str, Field(pattern=r"^[^\x00]+$")]
-_INSTALL = 'gpiod 2 is not installed; in the checkout of rigd, run: pip install ".[gpio]"'
 _CAUSES = {
     errno.EBUSY: "another program, or a kernel driver, has it",
     errno.EACCES: "permission denied; add this user to the chip's group",
@@ -100,7 +100,7 @@ def _gpiod() -> tuple[Any, Any]:
     try:
         return import_module("gpiod"), import_module("gpiod.line")
     except ImportError:
-        raise Refused(_INSTALL) from None
+        raise Refused(f"gpiod 2 is not installed; {how_to_install('gpio')}") from None
 
 
 class GpioDriver(BoundedDriver):
@@ -141,7 +141,9 @@ class GpioDriver(BoundedDriver):
 
     @classmethod
     def access(cls, device: Device) -> Access:
-        lacks = [] if find_spec("gpiod") else [_INSTALL]
+        lacks = (
+            [] if find_spec("gpiod") else [f"gpiod 2 is not installed; {how_to_install('gpio')}"]
+        )
         return Access(devices=[device.params.path], lacks=lacks)
 
     def _call(self, name: str, call: Callable[[], T]) -> asyncio.Future[T]:

@@ -53,7 +53,3 @@ class Refused(RigdError):
 
     def __str__(self) -> str:
         return f"{self.message} [{self.code}]"
-
-
-def how_to_install(extra: str) -> str:
-    return f'install rigd[{extra}]: in the checkout of rigd, run pip install ".[{extra}]"'

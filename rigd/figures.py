@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from rigd.errors import FileError, UsageError, how_to_install
+from rigd.errors import FileError, UsageError
+from rigspec.extras import how_to_install
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,9 +15,10 @@ from rigd.cli.printing import say
 from rigd.cli.status import show_live, until_signal
 from rigd.client.asynchronous import AsyncClient
 from rigd.demo.parts import RIGS, Parts, claim_port, parts_in, write_rig
-from rigd.errors import Unreachable, UsageError, how_to_install
+from rigd.errors import Unreachable, UsageError
 from rigd.mqtt.broker import find_broker
 from rigmqtt.broker import Broker
+from rigspec.extras import how_to_install
 
 _ANY = "0 takes any free one."
 _TRY = """

@@ -9,9 +9,10 @@ import typer
 from rigd.cli.common import AsJson, output_file
 from rigd.cli.printing import print_json, say
 from rigd.cli.screen import console, progress, table
-from rigd.errors import FileError, how_to_install
+from rigd.errors import FileError
 from rigd.sim.examples import HEADER, markdown, rows, select
 from rigd.sim.plot import plot_runs
+from rigspec.extras import how_to_install
 
 
 def examples(

@@ -10,9 +10,10 @@ from typing import Annotated
 import typer
 
 from rigd.cli.common import BrokerUrl
-from rigd.errors import RigdError, how_to_install
+from rigd.errors import RigdError
 from rigd.mqtt.broker import find_broker
 from rigd.web.access import Access, find_token
+from rigspec.extras import how_to_install
 
 _NEEDS = ("aiohttp", "prometheus_client")
 

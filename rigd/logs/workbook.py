@@ -34,7 +34,7 @@ def sheets(data: bytes) -> dict[str, str]:
         if size > MOST_UNPACKED:
             raise ValueError(f"is over the limit of {MOST_UNPACKED / 1e6:g} MB when unpacked")
     if not importlib.util.find_spec("python_calamine"):
-        from rigd.errors import how_to_install  # The child runs without the package.
+        from rigspec.extras import how_to_install  # The child runs without the package.
 
         raise ValueError(f"is a workbook; {how_to_install('xlsx')}, or {_REMEDY}")
     try:

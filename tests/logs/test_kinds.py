@@ -204,7 +204,7 @@ def test_a_sheet_by_name_and_a_bad_cell_by_its_row(read):
 
 def test_a_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setattr(workbook.importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(FileError, match=r'pip install ".\[xlsx\]"'):
+    with pytest.raises(FileError, match=r'-m pip install "rigd\[xlsx\]"'):
         read(book(data=ROWS))
 
 
