@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import os
 import shutil
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -32,6 +33,8 @@ from rigd.text import write_atomically
 #: The other keys of `[mqtt]` make the connection, which outlasts a reload.
 _RELOADED_OF_MQTT = ("telemetry_every", "command_rate")
 _CONFIRMED_WITHIN = 2.0
+#: A reload that hangs for longer counts as a rig whose samples have stopped.
+_SWAPPED_WITHIN = 30.0
 
 
 class HostedRig:
@@ -48,7 +51,7 @@ class HostedRig:
         """Without `locks` it runs on the simulated plant. Raises `FileError`."""
         self._folder, self._locks, self._shared = folder, locks, shared
         self._services, self._idle = services, idle
-        self._swapping = False
+        self._swapped_by = 0.0
         restored = (state := StateFile(folder / STATE_FILE, rig)).restore()
         self._parts = self._assemble(Core(rig, restored.saved), devices, state, restored)
         self.housekeeping = Housekeeping(self._parts, services, folder / RECORD_FILE)
@@ -61,7 +64,7 @@ class HostedRig:
 
     @property
     def alive(self) -> bool:
-        return self._swapping or self.loop.alive
+        return self.loop.alive or time.monotonic() < self._swapped_by
 
     def _assemble(self, core: Core, devices: Devices, state: StateFile, start: Restored) -> Parts:
         recording = None
@@ -118,12 +121,12 @@ class HostedRig:
             problems = error.problems if isinstance(error, FileError) else [str(error)]
             details: dict[str, object] = {"problems": [text[:500] for text in problems[:50]]}
             raise Refused(Code.BAD_FILE, str(error)[:5000], details) from None
-        self._swapping = True
+        self._swapped_by = time.monotonic() + _SWAPPED_WITHIN
         try:
             await self.loop.retire()
             notes = await self._swap(rig, devices)
         finally:
-            self._swapping = False
+            self._swapped_by = 0.0
         return [*warnings, *notes, *self._warnings(rig)]
 
     async def _swap(self, rig: Rig, devices: Devices) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 import tomllib
 
 import pytest
@@ -100,3 +101,14 @@ def test_a_signal_mends_a_wrong_address_and_what_rigd_safe_would_read(lab, monke
     assert tomllib.loads((copies / "heater.toml").read_text()) == data
     assert client.meta("other")["instance"] == instances[1]
     assert "its daemon is running" in rigd("safe", copies, code=1).stderr
+
+
+def test_a_reload_that_hangs_stops_the_signs_of_life(lab, monkeypatch):
+    monkeypatch.setenv("RIGD_ALIVE_FILE", str(alive := lab.folder / "alive"))
+    hang = """import time, rigd.daemon.hosted as hosted
+hosted._SWAPPED_WITHIN, hosted._refresh_copy = 0.2, lambda rig: time.sleep(600)"""
+    spy, daemon = lab.spy(), lab.daemon(quick_heater(), prelude=hang)
+    wait_for(alive.exists)
+    spy.publish("reload")
+    wait_for(lambda: time.time() - alive.stat().st_mtime > 2.5)
+    assert daemon.popen.poll() is None
