@@ -64,7 +64,7 @@ def test_every_command_in_the_docs_has_the_flags_that_it_is_given():
     text = "\n".join(block for page in PAGES for block in blocks(page, "(?:sh|console)"))
     for line in re.findall(r"(?m)^(?:\$ |sudo )?(?:\S*/)?rigd (.*)", text.replace("\\\n", " ")):
         command, words = top, shlex.split(line.partition(";")[0], comments=True)
-        while hasattr(command, "commands"):
+        while hasattr(command, "commands") and not words[0].startswith("-"):
             command = command.commands[words.pop(0)]
         flags = {flag for option in command.params for flag in option.opts + option.secondary_opts}
         assert {word for word in words if word.startswith("--")} <= flags, line

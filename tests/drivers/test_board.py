@@ -209,4 +209,4 @@ async def test_the_watchdog_toggles_once_for_each_feed_and_its_failure_stops_hea
 
 async def test_without_gpiod_it_names_the_extra(bench, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "gpiod", None)
-    assert '".[gpio]"' in (await (await pins(bench, tmp_path)).read())["door"].detail
+    assert '"rigd[gpio]"' in (await (await pins(bench, tmp_path)).read())["door"].detail

@@ -16,7 +16,7 @@ def kill_at_random(lab, kills, chance):
     data["mqtt"] = {"command_rate": 1000}
     sent, acknowledged, least = 0, 0, {"setpoint": 0, "tune": 0}
     for life in range(kills + 1):
-        spy.messages.clear()
+        spy.forget()
         daemon = lab.launch(data)
         wait_for(lambda: "online" in spy.all("status"), what=lambda: daemon.stderr)  # noqa: B023
         state = spy.last("state")

@@ -104,8 +104,7 @@ class Spy:
     """A plain MQTT 3.1.1 client that shares no code with rigd's."""
 
     def __init__(self, port, topic="rigd/#", protocol=paho.MQTTv311):
-        self.messages, self._sorted = [], 0
-        self._payloads, self._read = defaultdict(list), defaultdict(list)
+        self.forget()
         subscribed = threading.Event()
         self.paho = paho.Client(
             paho.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, protocol=protocol
@@ -117,6 +116,10 @@ class Spy:
         self.paho.connect("127.0.0.1", port)
         self.paho.loop_start()
         wait_for(subscribed.is_set)
+
+    def forget(self):
+        self.messages, self._sorted = [], 0
+        self._payloads, self._read = defaultdict(list), defaultdict(list)
 
     def all(self, topic, rig="heater"):
         fresh = self.messages[self._sorted :]
