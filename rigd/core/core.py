@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.channel import Bad, Reading
-from rigd.control.base import Controller, Job, Now, Prediction
+from rigd.control.base import Controller, Job, Prediction
 from rigd.core.automatic import Automatic
 from rigd.core.commands import Command, Rehearsed, Stop
 from rigd.core.experiment import Experiment
@@ -192,8 +192,7 @@ class Core:
         if supervisor.mode is not _AUTO:
             self._auto.move_setpoints(self._settings.setpoints, ramps=False)
             self._auto.alarms = {}
-        if (outlook := self._settings.outlook).samples.maxlen:
-            outlook.samples.append(Now(self._readings.smoothed, setpoints.working, applied))
+        self._settings.outlook.add(self._readings.smoothed, setpoints.working, applied)
         abnormal = self.alarms or self._auto.alarms or setpoints.failing or supervisor.abandoned
         if abnormal or not guards.calm:
             self._update_alarms()

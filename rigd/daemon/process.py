@@ -166,7 +166,7 @@ class _Daemon:
         grids = staggered(Timer(), [rig.period for rig in self._rigs])
         for rig, grid in zip(self._loops, grids, strict=True):
             rig.start(grid)
-        await self._chores()
+        await self._chores(self._collector)
 
     async def _before_sleep(self) -> None:
         await asyncio.gather(*(rig.before_sleep(_SAFE_BEFORE_SLEEP) for rig in self._loops))
@@ -185,7 +185,7 @@ class _Daemon:
             groups.setdefault(login, (broker, {}))[1][topic] = rig.housekeeping
         self._stop_lines = [_stop_line(*group) for group in groups.values()]
 
-    async def _chores(self) -> None:
+    async def _chores(self, collector: Collector) -> None:
         """systemd's watchdog is fed only while every rig's samples keep coming."""
         pulse, ready, guard = Pulse(self._options.alive_file), False, None
         while True:
@@ -193,6 +193,7 @@ class _Daemon:
                 guard = SleepGuard(self._before_sleep, self._log.warning)
             await asyncio.sleep(min(_CHORES_EVERY, (pulse.patience or 1) / 4) if ready else 0.02)
             if not ready and (ready := all(rig.sampled for rig in self._loops)):
+                collector.started()
                 notify(f"READY=1\nSTATUS=running {', '.join(r.name for r in self._rigs)[:500]}")
             if all(rig.alive for rig in self._hosted):
                 pulse.beat()

@@ -10,7 +10,7 @@ from collections.abc import Container, Iterable, Mapping
 from itertools import islice
 from operator import add
 from statistics import median
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from rigd.control.base import Now, clip
 from rigd.control.expectation import Expectation, expectation
@@ -90,12 +90,6 @@ class _ToldWatch:
         return None
 
 
-class _Block(NamedTuple):
-    reading: float
-    push: float
-    inputs: list[float]
-
-
 class _ModelWatch:
     def __init__(
         self, rig: Rig, sensor: str, actuators: list[str], within: float | None, model: Expectation
@@ -115,7 +109,10 @@ class _ModelWatch:
         self._scale = max(round(self._time_scale / self._seconds), 1)
         self._reach = model.reach * (self._time_scale if model.integrates else 1.0)
         self._noise = Noise(0.03 * self._reach)
-        self._blocks: deque[_Block] = deque(maxlen=_MOST_BLOCKS)
+        #: Of each block. Plain numbers and tuples, which the garbage collector passes over.
+        self._readings: deque[float] = deque(maxlen=_MOST_BLOCKS)
+        self._pushes: deque[float] = deque(maxlen=_MOST_BLOCKS)
+        self._inputs: deque[tuple[float, ...]] = deque(maxlen=_MOST_BLOCKS)
         self._sums: list[float] = []
         self._count, self._ends, self._first = 0, -math.inf, 0.0
         #: By direction: for how many blocks an actuator has pushed that way at full output.
@@ -132,7 +129,7 @@ class _ModelWatch:
             self._sums = list(map(add, self._sums, values))
         else:
             self._sums, self._ends = values, t + self._seconds - self._rig.period - EPSILON
-            self._first = self._first if self._blocks else values[-1]
+            self._first = self._first if self._readings else values[-1]
         self._count += 1
         if t < self._ends:
             return None
@@ -144,8 +141,10 @@ class _ModelWatch:
             return None
 
     def _after_block(self, now: Now, u: list[float], y: float, auto: bool) -> Finding | None:
-        same = self._blocks and self._blocks[-1].inputs == u
-        self._blocks.append(_Block(y, self._blocks[-1].push if same else self._model.push(u), u))
+        same = self._inputs and self._inputs[-1] == tuple(u)
+        self._pushes.append(self._pushes[-1] if same else self._model.push(u))
+        self._readings.append(y)
+        self._inputs.append(tuple(u))
         pushing = [
             (i, side * each.sign) for i, each, ends in self._own if (side := ends.side(u[i]))
         ]
@@ -160,7 +159,7 @@ class _ModelWatch:
 
     def _tolerance(self, span: float) -> float:
         """Noise that is slower than a sample shows only from block to block."""
-        y = [block.reading for block in islice(reversed(self._blocks), 19)]
+        y = list(islice(reversed(self._readings), 19))
         bends = [abs(y[i] - 3 * y[i + 1] + 3 * y[i + 2] - y[i + 3]) for i in range(len(y) - 3)]
         deviation = max(
             self._noise.deviation / self._quieter,
@@ -180,19 +179,20 @@ class _ModelWatch:
         if not span > 0 or model.runs_away(u) or model.runs_away(eased):
             return None
         tolerance = self._tolerance(span * (self._time_scale if model.integrates else 1.0))
-        _, pace = model.heading(u, self._blocks[-1].reading, toward)
+        _, pace = model.heading(u, self._readings[-1], toward)
         idle = [name for name, value in now.outputs.items() if value == safe[name]]
         # The plant may not yet have answered a change for the better.
-        lately = islice(reversed(self._blocks), math.ceil(WAIT * self._scale))
-        hardest = min(lately, key=lambda block: toward * block.push).inputs
+        newest_first = zip(reversed(self._pushes), reversed(self._inputs), strict=True)
+        lately = islice(newest_first, math.ceil(WAIT * self._scale))
+        _, hardest = min(lately, key=lambda block: toward * block[0])
 
         def least(gains: tuple[float, float], load: float) -> float:
             return toward * model.push(model.worst(hardest, toward, gains, load, idle))
 
         first = toward * self._first + _DEVIATIONS * self._noise.deviation
         seen = Evidence(
-            readings=[toward * block.reading for block in self._blocks],
-            pushes=[toward * block.push for block in self._blocks],
+            readings=[toward * y for y in self._readings],
+            pushes=[toward * push for push in self._pushes],
             scale=self._scale,
             full=self._full[toward],
             seconds=self._seconds,
@@ -202,7 +202,7 @@ class _ModelWatch:
             tolerance=tolerance,
             wanted=toward * now.setpoints[self._sensor] if auto else math.inf,
             linear=model.linear,
-            first=first if len(self._blocks) < _MOST_BLOCKS else None,
+            first=first if len(self._readings) < _MOST_BLOCKS else None,
             least=least,
         )
         rules = INTEGRATOR_RULES if model.integrates else RULES

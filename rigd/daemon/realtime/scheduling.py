@@ -77,6 +77,10 @@ class Collector:
         gc.disable()
         self._full = time.monotonic()
 
+    def started(self) -> None:
+        """The first samples have built what lasts. Looking through that would hold up the next."""
+        gc.freeze()
+
     def tidy(self) -> None:
         young, middle, _ = gc.get_count()
         if time.monotonic() - self._full > _FULL_COLLECTION_EVERY:
