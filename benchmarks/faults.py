@@ -15,8 +15,8 @@ from tests.support.soak import soak
 from tests.support.soak_rigs import RIGS, soak_rig
 
 RUN = 100_000
-#: A sample of the reactor costs five of the others', and one of the bath two.
-TURNS = [name for name in RIGS for _ in range({"reactor": 1, "bath": 2}.get(name, 4))]
+#: Each rig gets about the same time. A sample of the reactor costs four of most others'.
+TURNS = [n for n in RIGS for _ in range({"reactor": 1, "bath": 2, "switching": 7}.get(n, 4))]
 
 
 def run(seed: int) -> Counter[str] | str:

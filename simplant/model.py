@@ -125,6 +125,8 @@ class Model(ABC):
                 for i in span
             )
             if not error > 1 or h <= shortest:
+                if h == left:
+                    return new
                 state, k1, left = new, k4, left - h
             h = max(shortest, h * min(4.0, max(0.2, 0.9 / (error + 1e-12) ** (1 / 3))))
         return state

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from itertools import islice, pairwise
+from operator import getitem
 
 from simplant.lti import split_delay
 from simplant.model import Model, Vector
@@ -36,15 +37,14 @@ class Process:
             length = 2 + max((whole for i, whole, _ in taps if i == position), default=0)
             self._lines[position] = deque(islice([*line, *[line[-1]] * length], length), length)
         cuts = sorted({0.0, 1.0, *(fraction for _, _, fraction in taps)})
+        self._tapped = [self._lines[index] for index, _, _ in taps]
+        #: Each part of a period: its length, and how many samples old each tap is in it.
         self._segments = [
-            (
-                (end - start) * self.period,
-                [(self._lines[i], whole + (start < fraction)) for i, whole, fraction in taps],
-            )
+            ((end - start) * self.period, [whole + (start < part) for _, whole, part in taps])
             for start, end in pairwise(cuts)
         ]
-        first = zip(self._segments[0][1], model.taps, strict=True)
-        self._first = [(line, age, index) for (line, age), (index, _) in first]
+        first = zip(self._tapped, self._segments[0][1], model.taps, strict=True)
+        self._first = [(line, age, index) for line, age, (index, _) in first]
         #: For each input: the taps that it reaches at the very start of a step.
         self.prompt = [
             [tap for tap, (_, age, index) in enumerate(self._first) if index == own and not age]
@@ -67,9 +67,9 @@ class Process:
     def step(self, u: Vector) -> None:
         for push, index in self._pushes:
             push(u[index])
-        for duration, taps in self._segments:
-            self.v = [line[age] for line, age in taps]
-            self.x = self.model.advance(self.x, self.v, duration)
+        for duration, ages in self._segments:
+            self.v = v = [*map(getitem, self._tapped, ages)]
+            self.x = self.model.advance(self.x, v, duration)
 
     def coming(self, u: Vector) -> list[float]:
         """The taps as the next step would begin, if its inputs were `u`."""

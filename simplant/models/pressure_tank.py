@@ -31,7 +31,7 @@ def flow_per_kv(p: Number, ambient: float) -> Number:
     """Eq. 14, per Kv and sound speed, for one pressure or for many."""
     if isinstance(p, np.ndarray):
         return np.sqrt(np.maximum(p / ambient - 1, 0.0))
-    return math.sqrt(max(p / ambient - 1, 0.0))
+    return 0.0 if p < ambient else math.sqrt(p / ambient - 1)
 
 
 class PressureTankParams(Declared):

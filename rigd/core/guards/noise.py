@@ -16,20 +16,21 @@ class Noise:
         self.deviation = self.resolution = 0.0
         self.known = False
         self._coarsest, self._least_step = coarsest, math.inf
-        self._count = 0
-        self._y = self._step = 0.0
+        self._count = self._memory = 0
+        self._y = self._step = self._slack = 0.0
 
     def add(self, y: float) -> None:
         step, self._y = y - self._y, y
-        self._count = count = self._count + 1
-        if count > 1 and 0 < abs(step) < self._least_step:
+        if self._count < _MEMORY:
+            self._count += 1
+            self.known = self._count > _FEWEST
+            self._memory = self._count - 2 if self._count < _MEMORY else _MEMORY
+            self._slack = self._coarsest * (0.1 if self.known else 3)
+        if 0 < abs(step) < self._least_step and self._count > 1:
             self._least_step = abs(step)
             self.resolution = abs(step) if abs(step) <= self._coarsest else 0.0
-        self.known = count > _FEWEST
-        if count > 2:
-            size = abs(step - self._step) / _SECOND_DIFFERENCE
-            # One jump is no noise, and must not hide itself.
-            most = 4 * self.deviation + self._coarsest * (0.1 if count > _FEWEST else 3)
-            memory = count - 2 if count < _MEMORY else _MEMORY
-            self.deviation += ((size if size < most else most) - self.deviation) / memory
+        if self._memory > 0:
+            size, deviation = abs(step - self._step) / _SECOND_DIFFERENCE, self.deviation
+            most = 4 * deviation + self._slack  # One jump is no noise, and must not hide itself.
+            self.deviation += ((size if size < most else most) - deviation) / self._memory
         self._step = step

@@ -120,16 +120,17 @@ class _ModelWatch:
 
     def check(self, t: float, now: Now, auto: bool, held: Container[str]) -> Finding | None:
         try:
-            values = [*self._model.read(now.sensors, now.outputs), now.sensors[self._sensor]]
+            values, y = self._model.read(now.sensors, now.outputs), now.sensors[self._sensor]
         except KeyError:
             return None
+        values.append(y)
         if self._sensor not in held:
-            self._noise.add(values[-1])
+            self._noise.add(y)
         if self._count:
-            self._sums = list(map(add, self._sums, values))
+            self._sums = [*map(add, self._sums, values)]
         else:
             self._sums, self._ends = values, t + self._seconds - self._rig.period - EPSILON
-            self._first = self._first if self._readings else values[-1]
+            self._first = self._first if self._readings else y
         self._count += 1
         if t < self._ends:
             return None
