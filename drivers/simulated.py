@@ -17,7 +17,7 @@ class SimulatedDriver(Driver):
         params = DeviceParams(driver="simulated", simulated=True)
         channels = dict.fromkeys(plant.truth), dict.fromkeys(actuators)
         super().__init__(Device("plant", params, plant.period, *channels), {})
-        self._plant = plant
+        self._plant, self._silent = plant, dict.fromkeys(plant.truth, missing("simulated fault"))
         self._last_read: float | None = None
 
     async def read(self) -> dict[str, Reading]:
@@ -27,12 +27,8 @@ class SimulatedDriver(Driver):
             for _ in range(min(max(periods, 1), _MOST_STEPS_AT_ONCE)):
                 self._plant.advance()
         self._last_read = now
-        readings = self._plant.read()
-        return {name: readings.get(name, _SILENT) for name in self.device.sensors}
+        return {**self._silent, **self._plant.read()}
 
     async def write(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
         failures = self._plant.write(values)
         return {name: Refusal(why) for name, why in failures.items()} if failures else failures
-
-
-_SILENT = missing("simulated fault")

@@ -9,6 +9,8 @@ import aiomqtt
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+_NO_RECEIPT = {"command": 0, "mid": 0, "qos": 0, "pos": 0, "info": None}
+
 
 class Internals:
     """Make it before connecting. `acknowledged` gets each message's id and the broker's verdict."""
@@ -61,23 +63,32 @@ class Internals:
     def stream(self, head: bytes, payload: bytes) -> None:
         """Publish at QoS 0, at a fraction of paho's cost. `head` is the topic and the properties.
 
-        What the socket does not take at once, paho writes; it also deals with any error. As it is
-        not told that this is a PUBLISH, it makes no receipt.
+        It is written in the event loop's next turn. So rigs that are due together all sample
+        first, and the broker then wakes once for them. As paho is not told that this is a PUBLISH,
+        it makes no receipt.
         """
-        size, length = len(head) + len(payload), bytearray()
+        size, length = len(head) + len(payload), b""
         while size > 127:
-            size, low = divmod(size, 128)
-            length.append(low | 128)
-        packet, sent = b"\x30%b%c%b%b" % (bytes(length), size, head, payload), 0
-        if not self.paho._out_packet and (sock := self.paho._sock):
-            try:  # noqa: SIM105
-                sent = sock.send(packet)
+            length += b"%c" % (size & 127 | 128)
+            size >>= 7
+        packet = b"\x30%b%c%b%b" % (length, size, head, payload)
+        entry: Any = {**_NO_RECEIPT, "to_process": len(packet), "packet": packet}
+        self.paho._out_packet.append(entry)
+        self._loop.call_soon(self._write_streamed, entry)
+
+    def _write_streamed(self, entry: Any) -> None:
+        """What the socket does not take at once, paho writes; it also deals with any error."""
+        waiting, sock = self.paho._out_packet, self.paho._sock
+        if sock and waiting and waiting[0] is entry and not entry["pos"]:
+            try:
+                sent = sock.send(entry["packet"])
             except OSError:
-                pass
-        if sent < len(packet):
-            entry: Any = {"command": 0, "mid": 0, "qos": 0, "pos": sent, "info": None}
-            entry["to_process"], entry["packet"] = len(packet) - sent, packet
-            self.paho._out_packet.append(entry)
+                sent = 0
+            if sent == entry["to_process"]:
+                waiting.popleft()
+            else:
+                entry["pos"], entry["to_process"] = sent, entry["to_process"] - sent
+        if sock and waiting:
             self.paho.loop_write()
 
     @property

@@ -63,8 +63,8 @@ class Session:
         self.unpublished: dict[str, str] = {}
         self.unsubscribed: dict[str, str] = {}
         self._topics: dict[int, str] = {}
-        #: Topics that paho has checked once.
-        self._streamed: set[str] = set()
+        #: For each topic that paho has checked once: how its packets begin.
+        self._heads: dict[str, bytes] = {}
 
     async def enter(self) -> None:
         """Connect. aiomqtt waits out its timeout when the broker hangs up in place of a CONNACK."""
@@ -97,13 +97,14 @@ class Session:
         properties: Properties | None = None,
     ) -> None:
         """Publish without waiting. The library's queues have no bound: mind `backlog`."""
+        head = None if qos or retain or properties else self._heads.get(topic)
+        if head and len(head) + len(payload) + _HEADER <= self._largest:
+            self.internals.stream(head, payload)
+            return
         size = len(payload) + len(name := topic.encode()) + _HEADER
         if size + (len(properties.pack()) if properties else 0) > self._largest:  # type: ignore[no-untyped-call]
             limit = f"over its max_packet_size of {self._largest} bytes"
             self._note(topic, f"the message has {size} bytes, {limit}")
-            return
-        if not (qos or retain or properties) and self._most_qos and topic in self._streamed:
-            self.internals.stream(len(name).to_bytes(2) + name + b"\0" * self.version5, payload)
             return
         qos = min(qos, self._most_qos)
         sent = self.internals.publish(topic, payload, qos, retain and self.retains, properties)
@@ -111,8 +112,8 @@ class Session:
             self._topics[sent] = topic
         elif not self._most_qos:
             self._note(topic, None)
-        elif len(self._streamed) < _MOST_NOTED:
-            self._streamed.add(topic)
+        elif len(self._heads) < _MOST_NOTED:
+            self._heads[topic] = len(name).to_bytes(2) + name + b"\0" * self.version5
 
     def _acknowledged(self, sent: int, verdict: ReasonCode) -> None:
         if topic := self._topics.pop(sent, None):

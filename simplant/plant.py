@@ -191,12 +191,18 @@ class Plant:
         self._written.update({n: value for n, value in outputs.items() if n not in self.faults})
         return {n: "simulated fault" for n in outputs if self.faults.get(n) == "missing"}
 
-    def advance(self) -> None:
+    def _move_with_play(self) -> None:
         for name, asked in self._written.items():
             gap = asked - self._positions[name]
             play = self._backlash.get(name, 0.0) / 2
             if abs(gap) > play + self._stiction.get(name, 0.0):
                 self._positions[name] = asked - math.copysign(play, gap)
+
+    def advance(self) -> None:
+        if self._backlash or self._stiction:
+            self._move_with_play()
+        else:
+            self._positions.update(self._written)
         before, sensed = self.truth, self._sensed
         self._process.step(self._inputs())
         self._observe()

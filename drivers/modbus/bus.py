@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
+from drivers.lazy_timer import LazyTimer
 from drivers.modbus.blocks import Request, read_request
 from drivers.modbus.errors import (
     BUSY,
@@ -70,6 +71,8 @@ class Bus:
         self._users: set[object] = set()
         self._queue: list[_Job] = []
         self._active: _Job | None = None
+        #: One for the active job's reply, and one for the next job's turn.
+        self._reply_timer = LazyTimer(self._timed_out)
         self._timer: asyncio.TimerHandle | None = None
         self._last_heard = 0.0
 
@@ -91,6 +94,11 @@ class Bus:
         self._users.discard(user)
         if not self._users:
             await self._connection.close()
+            self.expect(math.inf)
+
+    def expect(self, when: float) -> None:
+        """No request to come is likely to time out before this."""
+        self._reply_timer.expect(when)
 
     def renew(self) -> None:
         """Open the link anew, unless that would cost a device that does answer."""
@@ -219,11 +227,6 @@ class Bus:
             self._send(job, link)
         return reply
 
-    def _cancel_timer(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
-
     def _suspect(self, job: _Job) -> bool:
         return job.unit.strikes > 0 and len(self._units) > 1
 
@@ -243,7 +246,9 @@ class Bus:
     def _send_next(self) -> None:
         if self._active:
             return
-        self._cancel_timer()
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
         queue, now, link = self._queue, time.monotonic(), self._connection.link
         if not link:
             self._wait_for_link(now)
@@ -287,14 +292,16 @@ class Bus:
     def _send(self, job: _Job, link: Link) -> None:
         self._active = job
         link.send(self._framing.encode(job.unit.id, job.request.payload))
-        self._timer = self._loop.call_later(job.timeout, self._timed_out, job)
+        self._reply_timer.set(time.monotonic() + job.timeout)
 
     def _unanswered(self, job: _Job) -> None:
         if self._suspect(job):
             self._ration.wasted(job.unit, job.timeout, time.monotonic())
         job.unit.unanswered()
 
-    def _timed_out(self, job: _Job) -> None:
+    def _timed_out(self) -> None:
+        job = self._active
+        assert job
         self._last_heard, error = time.monotonic(), self._silent(job.unit)
         if self._told_of_echo and self._framing.echo_is_due:
             error = Silence(f"{error}, nor an echo; is `echo = true` right?")
@@ -316,7 +323,7 @@ class Bus:
 
     def _free(self) -> None:
         self._active = None
-        self._cancel_timer()
+        self._reply_timer.set(math.inf)
         if self._queue:
             # After the caller has had its turn: its next request may be the safest.
             self._loop.call_soon(self._send_next)

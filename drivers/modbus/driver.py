@@ -54,7 +54,7 @@ class ModbusDriver(Driver):
         #: By block: the last data tried, and the last that the device is known to hold.
         self._tried: dict[Block, bytes] = {}
         self._held: dict[Block, tuple[bytes, int]] = {}
-        self._write_count = 0
+        self._write_count, self._read_at = 0, 0.0
         self._watchdog: Watchdog | None = None
         if params.watchdog:
             self._watchdog = Watchdog(params.watchdog, self._peek, self._poke, self._dropped)
@@ -109,8 +109,11 @@ class ModbusDriver(Driver):
         priority: Priority = Priority.NORMAL,
         wanted: Callable[[], bool] | None = None,
     ) -> Awaitable[bytes]:
-        timeout = self._params.timeout_at(self._bus.period)
-        return self._bus.ask(self._unit, request, timeout, priority, wanted)
+        return self._bus.ask(self._unit, request, self._timeout, priority, wanted)
+
+    @property
+    def _timeout(self) -> float:
+        return self._params.timeout_at(self._bus.period)
 
     @property
     def _is_set_up(self) -> bool:
@@ -182,6 +185,7 @@ class ModbusDriver(Driver):
         return results
 
     async def read(self) -> dict[str, Reading]:
+        self._read_at = time.monotonic()
         read = self._read_set_up if self._params.on_connect else self._read_blocks
         blocks = await read()
         if self._watchdog:
@@ -356,6 +360,8 @@ class ModbusDriver(Driver):
         return watchdog.objection() or next(iter(self.faults), None)
 
     async def feed(self) -> None:
+        # So that the next sample need not set the bus's timer, even if this one was a little late.
+        self._bus.expect(self._read_at + self._bus.period + 0.8 * self._timeout)
         if self._watchdog:
             with contextlib.suppress(BusError):  # `write` reports a watchdog that is not armed.
                 await self._watchdog.feed()

@@ -148,8 +148,9 @@ class Codec(Resolution):
 
     def decode(self, data: bytes) -> Reading:
         """Faults are judged on the raw value, before scaling can make them look plausible."""
-        raw = self.unpack(data)
-        if self._faults and reorder(data, self._order) in self._faults:
+        ordered = data if self._order == "abcd" else reorder(data, self._order)
+        raw = self._number.unpack(ordered)
+        if ordered in self._faults:
             sent = f"{raw:g}" if math.isfinite(raw) else f"0x{data.hex().upper()}"
             return Bad("fault", f"the device sends its fault value {sent}")
         if not math.isfinite(value := self.scale(raw)):

@@ -128,11 +128,12 @@ class Housekeeping:
         if why := self._saving.problem:  # One alarm for one full disk.
             disk = f"the state cannot be saved; control goes on: {why}"
         own = {"log": self._logs.problem, "rival": self.inbox.rival, "disk": disk}
-        alarms = {cause: message for cause, message in own.items() if message}
-        alarms |= self._unconfirmed(now) | self.publisher.refusals()
-        for cause in sorted(alarms.keys() ^ self._alarms.keys()):
-            self._core.alarm(cause, alarms.get(cause))
-        self._alarms = alarms
+        alarms = self._unconfirmed(now) | self.publisher.refusals()
+        if self._alarms or alarms or any(own.values()):
+            alarms |= {cause: message for cause, message in own.items() if message}
+            for cause in sorted(alarms.keys() ^ self._alarms.keys()):
+                self._core.alarm(cause, alarms.get(cause))
+            self._alarms = alarms
 
     def _unconfirmed(self, now: float) -> dict[str, str]:
         found = {

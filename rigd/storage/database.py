@@ -5,7 +5,7 @@ import math
 import sqlite3
 import time
 from collections.abc import Sequence
-from itertools import chain, takewhile
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ _PAGE = 4096
 _AGE_CHECK_EVERY = 600.0
 #: The size is looked at after this many samples.
 _TRIM_EVERY = 100
-_ROWS_AT_ONCE = 20
 #: Old rows go in bites, so that neither the log nor the wait for new rows grows large.
 _BITE_SHARE, _LARGEST_BITE = 0.02, 20_000
 _END = (2**62, 0.0)
@@ -46,7 +45,9 @@ class Database:
 
     def _open(self) -> sqlite3.Connection:
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        self._connection = db = sqlite3.connect(self._path, timeout=1.0, isolation_level=None)
+        self._connection = db = sqlite3.connect(
+            self._path, timeout=1.0, isolation_level=None, cached_statements=4
+        )
         self._log = Path(f"{self._path.resolve()}-wal")
         mark = [db.execute(f"PRAGMA {k}").fetchone()[0] for k in ("application_id", "user_version")]
         fresh = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
@@ -69,23 +70,12 @@ class Database:
             if self.held_open or not self._appends % max(self._log_pages // 100, 1):
                 self._mind_the_log(db)
             self._appends += 1
-            # Each statement makes this thread wait for the interpreter, and then the sample.
-            with db:
-                if events or not self._run or len(samples) > _ROWS_AT_ONCE:
-                    db.execute("BEGIN")
-                run = (
-                    self._run
-                    or db.execute(
-                        "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head
-                    ).lastrowid
-                )
-                for first in range(0, len(samples), _ROWS_AT_ONCE):
-                    rows = samples[first : first + _ROWS_AT_ONCE]
-                    places = ", ".join([f"({run}, ?, ?, ?, ?, ?, ?)"] * len(rows))
-                    db.execute(f"INSERT INTO samples VALUES {places}", [*chain(*rows)])
-                if events:
-                    db.executemany(f"INSERT INTO events VALUES (NULL, {run}, ?, ?, ?)", events)
-            self._run = run
+            if self._run and not events:
+                # Each time that this thread needs the interpreter, a sample may have to wait for
+                # it. A script needs it once; a statement with parameters, half a dozen times.
+                db.executescript(_insertion(self._run, samples))
+            else:
+                self._run = self._append_with_events(db, samples, events)
             self._untrimmed += len(samples) + 20 * len(events)
             due = self._untrimmed >= _TRIM_EVERY or time.monotonic() > self._age_check_due
             if due and not self.held_open:  # Deleting would only make the log longer.
@@ -95,6 +85,18 @@ class Database:
             if type(error) is sqlite3.DatabaseError:  # Its subclasses are passing troubles.
                 self._start_anew()
             raise
+
+    def _append_with_events(
+        self, db: sqlite3.Connection, samples: Sequence[Row], events: Sequence[tuple[Any, ...]]
+    ) -> int:
+        """Returns the run, which may begin here."""
+        with db:
+            db.execute("BEGIN")
+            run = self._run or db.execute(_NEW_RUN, self._head).lastrowid
+            assert run
+            db.execute(_insertion(run, samples))
+            db.executemany(f"INSERT INTO events VALUES (NULL, {run}, ?, ?, ?)", events)
+        return run
 
     def _start_anew(self) -> None:
         self._run, self.kept_aside = None, keep_aside(self._path)
@@ -164,6 +166,17 @@ class Database:
             self._connection = None
 
 
+def _insertion(run: int, samples: Sequence[Row]) -> str:
+    """A time is given as a quotient, since SQLite may misread a decimal's last digit."""
+    rows = []
+    for seq, tick, stamp, mode, numbers, extra in samples:
+        above, below = stamp.as_integer_ratio()
+        text = "NULL" if extra is None else "'" + extra.replace("'", "''") + "'"
+        rows.append(f"({run},{seq},{tick},{above}/{below}.0,'{mode}',x'{numbers.hex()}',{text})")
+    return f"INSERT INTO samples VALUES {','.join(rows)}" if rows else ""
+
+
+_NEW_RUN = "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)"
 _USED = "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count"
 _DROP_EMPTY_RUNS = """DELETE FROM runs WHERE run < ?
     AND NOT EXISTS (SELECT 1 FROM samples WHERE samples.run = runs.run)

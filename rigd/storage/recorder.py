@@ -21,7 +21,7 @@ from rigd.mqtt.messages import Event
 from rigd.storage import schema
 from rigd.storage.database import HELD_OPEN, Database, Row
 
-FLUSH_EVERY = 0.75
+FLUSH_EVERY, _LEAST_WAIT = 0.75, 0.025
 #: The disk may stall this long before records are dropped.
 _STALL = 20.0
 #: A disk that is nearly full comes and goes; the alarm stays until it has worked this long.
@@ -170,9 +170,11 @@ class Recorder:
         due = time.monotonic()
         while not self._closing.wait(0 if self._recordings else FLUSH_EVERY):
             for recording in self._recordings.copy():
-                # Spread out, so that many rigs make no burst of work.
-                due = max(due + FLUSH_EVERY / len(self._recordings), time.monotonic())
-                if self._closing.wait(due - time.monotonic()):
+                # Spread out, so that many rigs make no burst of work; but to wake costs too.
+                due = max(due + FLUSH_EVERY / len(self._recordings), now := time.monotonic())
+                if self._closing.is_set() or (
+                    due - now > _LEAST_WAIT and self._closing.wait(due - now)
+                ):
                     break
                 ended = recording.ended
                 recording.flush()

@@ -11,8 +11,9 @@ from rigd.daemon.realtime.timer import Timer
 LEAD = 0.0003
 #: The event loop serves nothing during a lead, so leads may take only this share of its time.
 _LEAD_SHARE = 0.1
-#: A first sample starts a controller, saves the state and opens the record. Each gets this long.
-_FIRST_SAMPLE = 0.02
+#: A first sample starts a controller, saves the state and opens the record. Each gets this long,
+#: and as long again for so many samples a second that are being taken already.
+_FIRST_SAMPLE, _BUSY = 0.02, 2000
 #: Many rigs share slots this far apart. A sample that follows another runs on warm caches, at
 #: half the cost of one that wakes the process.
 _SLOT, _FEWEST_SLOTS = 0.01, 4
@@ -80,7 +81,8 @@ def staggered(timer: Timer, periods: Sequence[float]) -> Iterator[Grid]:
     lead = LEAD if sum(LEAD / period for period in periods) <= _LEAD_SHARE else 0.0
     start, shortest = time.monotonic_ns() + 10**7, min(1.0, *periods)
     slots = min(len(periods), max(_FEWEST_SLOTS, round(shortest / _SLOT)))
-    whole = round(1e9 * shortest)
+    whole, waits, rate = round(1e9 * shortest), 0.0, 0.0
     for index, period in enumerate(periods):
-        later = math.floor(index * _FIRST_SAMPLE / shortest)
+        later = math.floor(waits / shortest)
         yield Grid(timer, period, start + later * whole + index % slots * whole // slots, lead)
+        waits, rate = waits + _FIRST_SAMPLE * (1 + rate / _BUSY), rate + 1 / period

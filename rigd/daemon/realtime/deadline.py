@@ -10,6 +10,8 @@ import time
 from collections.abc import Awaitable
 from typing import Any, TypeVar
 
+from drivers.lazy_timer import LazyTimer
+
 T = TypeVar("T")
 
 
@@ -18,18 +20,15 @@ class Deadlines:
         self._loop = asyncio.get_running_loop()
         #: When each call in progress is up; infinite once it has been cancelled for that.
         self._calls: dict[asyncio.Task[Any], float] = {}
-        self._timer: asyncio.TimerHandle | None = None
-        self._due = math.inf
+        self._timer = LazyTimer(self._check)
 
     def expect(self, when: float) -> None:
         """Set the timer, for calls of which none is up before this time of the monotonic clock."""
-        if self._timer:
-            self._timer.cancel()
-        self._due = min([when, *self._calls.values()])
-        self._timer = self._loop.call_at(self._due, self._check) if self._due < math.inf else None
+        self._timer.set(min(self._calls.values(), default=math.inf))
+        self._timer.expect(when)
 
     def _check(self) -> None:
-        now = max(time.monotonic(), self._due)
+        now = time.monotonic()
         for task, until in self._calls.items():
             if until <= now:
                 self._calls[task] = math.inf
@@ -41,8 +40,8 @@ class Deadlines:
         task = asyncio.current_task(self._loop)
         assert task
         self._calls[task] = until = time.monotonic() + within
-        if until < self._due:
-            self.expect(until)
+        if until < self._timer.due:
+            self._timer.set(until)
         try:
             result = await call
         except BaseException as error:

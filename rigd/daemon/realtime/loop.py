@@ -23,10 +23,6 @@ _MOST_JOBS = 4
 _SAFE_BEFORE_RELOAD = 1.0
 
 
-def _ms(nanoseconds: int) -> float:
-    return (nanoseconds + 500) // 1000 / 1000
-
-
 class RigLoop:
     def __init__(
         self,
@@ -90,10 +86,10 @@ class RigLoop:
         read = clock()
         if self._ending:
             return
-        requests = [] if queue.idle else queue.take()
-        commands = [cast(Command, request.command) for request in requests] + self._results
-        faults = self.devices.take_faults() + self._faults
+        commands, faults = self._results, self.devices.take_faults() + self._faults
         self._results, self._faults = [], []
+        if requests := () if queue.idle else queue.take():
+            commands = [cast(Command, request.command) for request in requests] + commands
         sample = core.step(tick, readings, commands, faults, stamp)
         energised, stepped = sample.mode in ENERGISED, clock()
         failures = await self.devices.write(sample.writes, not energised)
@@ -105,7 +101,7 @@ class RigLoop:
         taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
         self._seq, self._stopped, queue.readings = self._seq + 1, False, sample.values
         io = read - began + written - stepped
-        self.housekeeping.reporter.sample(taken, _ms(late), _ms(compute), _ms(io))
+        self.housekeeping.reporter.sample(taken, late, compute, io)
         self.housekeeping.tend(requests, sample.outcomes[: len(requests)])
         if core.has_jobs:
             self._start_jobs()

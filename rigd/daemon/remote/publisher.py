@@ -62,6 +62,8 @@ class Publisher:
         """Cause -> message, for what the broker keeps from this rig."""
         if not (self.line and (session := self.line.session)):
             return {}
+        if session.retains and not (session.unsubscribed or session.unpublished):
+            return {}
         found, broker, commands = {}, self.line.broker, f"{self.prefix}cmd/#"
         if why := session.unsubscribed.get(commands):
             found["mqtt.subscribe"] = (

@@ -72,8 +72,10 @@ class Reporter:
         if self._recording:
             self._recording.add(event)
 
-    def sample(self, taken: Taken, late_ms: float, compute_ms: float, io_ms: float) -> None:
-        sample, health = taken.sample, self.health
+    def sample(self, taken: Taken, late: int, compute: int, io: int) -> None:
+        """The times are in nanoseconds."""
+        sample, health, late_ms = taken.sample, self.health, (late + 500) // 1000 / 1e3
+        compute_ms, io_ms = (compute + 500) // 1000 / 1e3, (io + 500) // 1000 / 1e3
         self._t = sample.t
         health.add(taken.tick, bool(sample.bad or taken.failures), late_ms, compute_ms, io_ms)
         if recording := self._recording:
@@ -110,8 +112,8 @@ class Reporter:
             message["contacts"] = sample.contacts
         if (progress := self._core.progress) is not None:
             message["progress"] = round(progress, 4)
-        if place := self._core.place:
-            message["profile"] = place
+            if place := self._core.place:
+                message["profile"] = place
         if prediction := self._core.prediction:
             paths = (prediction.paths | {"t": prediction.times}).items()
             message["prediction"] = {n: [float(f"{y:.6g}") for y in path] for n, path in paths}
