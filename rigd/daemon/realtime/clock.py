@@ -7,8 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from rigd.daemon.realtime.timer import Timer
 
-#: Long enough for the event loop to wake and turn twice.
-LEAD = 0.0003
+#: Long enough for the event loop to wake and turn twice; and to do that amid other work.
+LEAD, _LONGEST_LEAD = 0.0003, 0.001
+#: A short sleep ends more exactly than a long one, so a long lead is slept in two.
+_LAST_SLEEP_NS = 200_000
 #: The event loop serves nothing during a lead, so leads may take only this share of its time.
 _LEAD_SHARE = 0.1
 #: A first sample starts a controller, saves the state and opens the record. Each gets this long,
@@ -66,7 +68,7 @@ class Grid:
                 await asyncio.sleep(0)
             else:
                 if early > 0:
-                    time.sleep(early / 1e9)  # noqa: ASYNC251
+                    _sleep_until(self.due(tick))
                 self._next = tick + 1
                 return tick
             yielded = True
@@ -76,9 +78,17 @@ class Grid:
         return None
 
 
+def _sleep_until(when: int) -> None:
+    if (left := when - time.monotonic_ns()) > 1.5 * _LAST_SLEEP_NS:
+        time.sleep((left - _LAST_SLEEP_NS) / 1e9)
+    if (left := when - time.monotonic_ns()) > 0:
+        time.sleep(left / 1e9)
+
+
 def staggered(timer: Timer, periods: Sequence[float]) -> Iterator[Grid]:
     """A grid for each rig of a process, spread over the shortest period."""
-    lead = LEAD if sum(LEAD / period for period in periods) <= _LEAD_SHARE else 0.0
+    affordable = _LEAD_SHARE / sum(1 / period for period in periods)
+    lead = min(affordable, _LONGEST_LEAD) if affordable >= LEAD else 0.0
     start, shortest = time.monotonic_ns() + 10**7, min(1.0, *periods)
     slots = min(len(periods), max(_FEWEST_SLOTS, round(shortest / _SLOT)))
     whole, waits, rate = round(1e9 * shortest), 0.0, 0.0

@@ -4,7 +4,9 @@ import contextlib
 import ctypes
 import gc
 import os
+import platform
 import resource
+import struct
 import sys
 import time
 from collections.abc import Iterator
@@ -12,6 +14,9 @@ from dataclasses import dataclass
 
 _LOCK_ALL_ON_USE = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
 _SET_TIMER_SLACK = 29
+#: The system call's number, by machine and size of a pointer. Few C libraries have a function.
+_SCHED_SETATTR = {("x86_64", 8): 314, ("aarch64", 8): 274, ("aarch64", 4): 380, ("armv7l", 4): 380}
+_SLICE_NS = 500_000
 _FULL_COLLECTION_EVERY = 60.0
 
 
@@ -63,9 +68,23 @@ def tune_process() -> None:
     sys.setswitchinterval(0.0002)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
+        _ask_for_short_slices()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):  # A rig takes up to ten descriptors.
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+
+
+def _ask_for_short_slices() -> None:
+    """From Linux 6.12 on, a thread that wakes then need not wait for the end of another's slice.
+
+    Its share of the CPU stays the same. Other threads and children do not inherit it.
+    """
+    number = _SCHED_SETATTR.get((platform.machine(), struct.calcsize("P")))
+    nice = os.getpriority(os.PRIO_PROCESS, 0)
+    if number and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        reset_on_fork = nice >= 0  # It would also take a better priority from the other threads.
+        wish = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, reset_on_fork, nice, 0, _SLICE_NS, 0, 0)
+        ctypes.CDLL(None).syscall(ctypes.c_long(number), ctypes.c_long(0), wish, ctypes.c_long(0))
 
 
 class Collector:
