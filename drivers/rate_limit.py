@@ -11,11 +11,13 @@ class RateLimit:
         self._rate, self._burst = rate, burst
         self._tokens, self._filled = burst, time.monotonic()
 
-    def take(self, amount: float = 1) -> bool:
+    def allows(self, amount: float = 1) -> bool:
         now = time.monotonic()
         self._tokens = min(self._burst, self._tokens + (now - self._filled) * self._rate)
         self._filled = now
-        if self._tokens < amount:
-            return False
-        self._tokens -= amount
-        return True
+        return self._tokens >= amount
+
+    def take(self, amount: float = 1) -> bool:
+        if allowed := self.allows(amount):
+            self._tokens -= amount
+        return allowed

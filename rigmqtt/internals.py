@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -31,6 +32,14 @@ class Internals:
 
         self.paho.on_connect = on_connect
         self.paho.on_publish = lambda *arguments: acknowledged(*arguments[2:4])
+        self.paho.loop_read = self._read_one  # type: ignore[method-assign]
+
+    def _read_one(self, max_packets: int = 1) -> MQTTErrorCode:
+        """paho would read as many as it has messages under way, while a sample waits."""
+        if self.paho._sock is None:
+            return MQTTErrorCode.MQTT_ERR_NO_CONN
+        failure = self.paho._packet_read()
+        return self.paho._loop_rc_handle(failure) if failure > 0 else MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def write_promptly(self) -> None:
         """Call once connected."""
@@ -90,6 +99,10 @@ class Internals:
                 entry["pos"], entry["to_process"] = sent, entry["to_process"] - sent
         if sock and waiting:
             self.paho.loop_write()
+
+    @property
+    def unwritten(self) -> int:
+        return len(self.paho._out_packet)
 
     @property
     def backlog(self) -> int:

@@ -3,6 +3,7 @@
 import difflib
 import json
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Annotated, Any, NamedTuple, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -75,13 +76,18 @@ def invalid(key: str, message: str, needs: str = "") -> Invalid:
 
 def shown(value: object) -> str:
     """A value as the user typed it, cut to a length that fits a message."""
-    text = json.dumps(value, default=str, ensure_ascii=False)
+    pieces = json.JSONEncoder(default=str, ensure_ascii=False).iterencode(value)
+    text = "".join(islice(pieces, 61))
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+#: Each unknown name is compared with each of these.
+_MOST_OFFERED = 100
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that a name is unknown, and offer the nearest known one or else all of them."""
-    names = list(known)
+    names = list(islice(known, _MOST_OFFERED))
     near = difflib.get_close_matches(name[:100].lower(), names, n=1)
     if near:
         return f"unknown {kind} {shown(name)}; did you mean {shown(near[0])}?"
@@ -89,6 +95,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
 
 
 D = TypeVar("D", bound=BaseModel)
+#: Of one table. To explain thousands would take seconds, in which a daemon takes no sample.
+_MOST_EXPLAINED = 50
 
 
 def parse(cls: type[D], data: object) -> D:
@@ -98,10 +106,13 @@ def parse(cls: type[D], data: object) -> D:
     except ValidationError as error:
         by_key: dict[str, Problem] = {}
         # A union fails once per member; a member of the right type has the useful complaint.
-        for detail in sorted(error.errors(), key=lambda e: e["type"].endswith("_type")):
+        details = error.errors(include_url=False)[:_MOST_EXPLAINED]
+        for detail in sorted(details, key=lambda e: e["type"].endswith("_type")):
             problem = _explain(cls, data, detail)
             if not any(key.startswith((f"{problem.key}.", f"{problem.key}[")) for key in by_key):
                 by_key.setdefault(problem.key, problem)
+        if error.error_count() > _MOST_EXPLAINED:
+            by_key.setdefault("", Problem("", "has more errors; mend these first"))
         raise Invalid(*by_key.values()) from None
 
 

@@ -3,6 +3,7 @@
 import io
 import resource
 import subprocess
+import sys
 import zipfile
 
 import openpyxl
@@ -10,21 +11,23 @@ import pytest
 
 from tests.control.rigs import linear, path
 from tests.support.lab import merged
-from tests.support.programs import RIGD
+from tests.support.programs import RIGD, ROOT
 
 PID = {"type": "pid", "kc": 1, "ti": 10}
 PLAIN = linear(PID, path(gain=1, lags=[10]))
 LONG = "+".join(["max(" + ",".join(["y"] * 60) + ")"] * 15)
 
 
-def capped(*words):
+def capped(*words, program=RIGD):
     """A gigabyte of address space, and 20 s of CPU time, which a busy machine does not use up."""
 
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (2**30,) * 2)
         resource.setrlimit(resource.RLIMIT_CPU, (20,) * 2)
 
-    done = subprocess.run([*RIGD, *map(str, words)], capture_output=True, text=True, preexec_fn=cap)
+    done = subprocess.run(
+        [*program, *map(str, words)], capture_output=True, text=True, preexec_fn=cap
+    )
     assert "Traceback" not in done.stderr and "Warning" not in done.stderr, done.stderr
     return done
 
@@ -78,6 +81,16 @@ def test_a_rig_file_past_a_limit_is_refused(lab):
         assert any(cause in line for line in lines), (name, lines)
 
 
+def test_thousands_of_errors_are_cut_short(lab):
+    with (file := lab.write(PLAIN)).open("a") as text:
+        text.writelines(["[sensors.z]\n", *(f"k{n} = 1\n" for n in range(20_000))])
+        text.writelines(f'[interlocks.i{n}]\nsensor = "gone"\nabove = 1\n' for n in range(500))
+    done = capped("check", file)
+    lines = done.stderr.splitlines()
+    assert done.returncode == 2 and "sensors.z: has more errors" in lines[50]
+    assert len(lines) == 201 and lines[-1].endswith("and 351 more errors")
+
+
 def test_long_chains_within_the_limits_are_checked_in_little_time(lab):
     doubling = formulas("y", *(f"(f{n} + f{n} + f{max(n - 1, 0)}) / 3" for n in range(99)))
     doubling |= {"setpoints": {"y": None, "f99": {"value": 1}}}
@@ -92,6 +105,15 @@ def test_long_chains_within_the_limits_are_checked_in_little_time(lab):
     }
     done = capped("check", *(lab.write(merged(PLAIN, m) | {"name": n}) for n, m in cases.items()))
     assert done.returncode == 0, done.stderr
+
+
+def test_commands_of_the_largest_size_are_refused_in_little_time():
+    done = capped(program=[sys.executable, ROOT / "tests/support/large_commands.py"])
+    assert done.returncode == 0, done.stderr
+    said = dict(line.split(": ", 1) for line in done.stdout.splitlines())
+    assert 'unknown key "k0"' in said["keys"] and 'unknown key "k0"' in said["parameters"]
+    assert "should be a number" in said["values"] and "over 5,000 characters" in said["formulas"]
+    assert said["one formula"] == "accepted"
 
 
 @pytest.mark.parametrize("cause", ["500 MB when unpacked", "cannot be read as a workbook"])

@@ -26,6 +26,7 @@ from rigspec.formula import BadFormula, parse_formula
 Signals = Callable[[], Values]
 #: So many segments are looked ahead to.
 _MOST_AHEAD = 50
+_MOST_UNTIL = 5000
 _DAY, _ANY = 86400.0, (-math.inf, math.inf)
 
 
@@ -58,6 +59,21 @@ class _Condition:
         return abs(self._value([signals.get(name, math.nan) for name in self._names])) > 0
 
 
+def _conditions(rig: Rig, command: StartProfile) -> dict[int, _Condition]:
+    """By the segment's place. They are read within a sample, so each is read once."""
+    texts = {n: each.until for n, each in enumerate(command.segments) if each.until is not None}
+    known: dict[str, _Condition] = {}
+    size = 0
+    for place, text in texts.items():
+        if text not in known:
+            key = f"segments[{place}].until"
+            known[text] = _Condition(rig, text, key)
+            if (size := size + len(text)) > _MOST_UNTIL:
+                message = f"{key}: the different formulas have over {_MOST_UNTIL:,} characters"
+                raise Refused(Code.INVALID, message, {"key": key})
+    return {place: known[text] for place, text in texts.items()}
+
+
 class Profile(Program):
     kind = "profile"
 
@@ -75,11 +91,7 @@ class Profile(Program):
         names = [name for segment in segments for name in segment.to]
         super().__init__(rig, command, names, t, values)
         self.command, self._count = command, len(segments) * command.repeat
-        self._conditions = {
-            place: _Condition(rig, segment.until, f"segments[{place}].until")
-            for place, segment in enumerate(segments)
-            if segment.until is not None
-        }
+        self._conditions = _conditions(rig, command)
         self._check(values)
         self._ends = np.cumsum([0.0, *(s.ramp + s.soak for s in segments)]).tolist()
         self._planned = command.repeat * self._ends[-1]

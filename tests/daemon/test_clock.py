@@ -14,7 +14,7 @@ async def timer(request):
     made.close()
 
 
-@pytest.fixture(params=[LEAD, 0.0])
+@pytest.fixture(params=[LEAD, 0.001, 0.0])
 async def grid(request, timer):
     return Grid(timer, 0.01, time.monotonic_ns(), request.param)
 
@@ -38,6 +38,21 @@ async def test_an_interrupt_ends_the_wait_and_keeps_the_grid(timer):
     assert await grid.wait() == 0
     asyncio.get_running_loop().call_soon(grid.interrupt)
     assert await grid.wait() is None
+
+
+async def test_a_flood_of_interrupts_starves_no_tick(grid):
+    def flood():
+        nonlocal handle
+        grid.interrupt()
+        handle = asyncio.get_running_loop().call_soon(flood)
+
+    handle, woken = None, []
+    flood()
+    async with asyncio.timeout(30):
+        while len({*woken}) < 4:
+            woken.append(await grid.wait())
+    handle.cancel()
+    assert woken[0] is None
 
 
 async def test_one_timer_serves_grids_of_any_period_and_an_earlier_time_passes_a_later(timer):

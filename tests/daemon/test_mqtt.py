@@ -129,6 +129,35 @@ def test_a_flood_is_refused_and_a_stop_gets_through(lab):
     assert sum(reply["ok"] for reply in replies) <= 41 + 20 * (time.monotonic() - began)
 
 
+def test_large_commands_have_a_rate_of_their_own_and_a_large_stop_has_none(lab):
+    lab.daemon(quick_heater(start="auto"))
+    spy, began, padding = lab.spy(), time.monotonic(), " " * 60_000
+    for number in range(40):
+        spy.publish("heartbeat", f'{{"id": {number}{padding}}}')
+    spy.publish("heartbeat", {"id": "small"})
+    spy.publish("stop", f'{{"id": "stop"{padding}}}')
+    wait_for(lambda: len(spy.all("reply")) == 42)
+    replies = {reply["id"]: reply for reply in spy.all("reply")}
+    refused = [replies[number]["error"] for number in range(40) if not replies[number]["ok"]]
+    assert all(e["code"] == "rate_limited" and "64000 bytes" in e["message"] for e in refused)
+    assert 3 <= 40 - len(refused) <= 5 + 1.1 * (time.monotonic() - began)
+    assert replies["small"]["ok"] and replies["stop"]["ok"]
+    assert spy.last("state")["mode"] == "tripped"
+
+
+def test_a_stop_past_the_rate_of_replies_still_stops(lab):
+    prelude = "from rigd.daemon.remote import command_queue as queue\n"
+    prelude += "queue._STOP_REPLIES = 0, 1"
+    lab.daemon(quick_heater(start="auto"), prelude=prelude)
+    spy, client = lab.spy(), lab.client()
+    assert spy.ask("stop")["ok"]
+    wait_for(lambda: spy.ask("reset")["ok"])
+    client.mode("heater", "auto")
+    spy.publish("stop", {"id": "unanswered"})
+    wait_for(lambda: client.state("heater")["mode"] == "tripped")
+    assert spy.ask("heartbeat") and "unanswered" not in [r["id"] for r in spy.all("reply")]
+
+
 def test_a_start_that_was_sent_before_a_stop_cannot_follow_it(lab):
     lab.daemon(quick_heater())
     watcher, sender = lab.spy("rigd/heater/telemetry"), lab.spy("rigd/heater/reply")

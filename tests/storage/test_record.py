@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import random
 import signal
 import sqlite3
 import struct
@@ -13,6 +14,7 @@ import pandas
 import pytest
 
 from rigd.errors import FileError
+from rigd.files.load import load_rig
 from rigd.storage import database
 from rigd.storage.export import clock, write_events
 from rigd.storage.reading import open_record
@@ -149,6 +151,19 @@ def test_users_text_stays_text_in_a_spreadsheet(path, text):
         write_events(file := io.StringIO(), record.run(None), None, None)
     (row,) = csv.DictReader(io.StringIO(file.getvalue()))
     assert row["id"] == row["message"] == f"'{text}"
+
+
+def test_any_time_and_text_are_stored_as_they_are(path):
+    chance, rig = random.Random(1), load_rig("water-heater")
+    times = [0.0, 1.5, -7.1, 1e-9, 4e9, *(chance.uniform(0, 2e9) for _ in range(2000))]
+    texts = [None, json.dumps("it's'); DROP TABLE samples; --\0\ud800é")]
+    rows = [(n, n, t, "off", chance.randbytes(16), texts[n % 2]) for n, t in enumerate(times)]
+    record = database.Database(path, rig.record, (0.0, "0", json.dumps(rig.data), "{}"))
+    record.append(rows[:10], [])
+    record.append(rows[10:], [])
+    record.close()
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        assert [row[1:] for row in db.execute("SELECT * FROM samples ORDER BY seq")] == rows
 
 
 def test_the_record_keeps_to_its_size_and_loses_the_oldest(path):

@@ -33,6 +33,8 @@ class Grid:
         self._period, self._start, self.lead = round(period * 1e9), start, round(lead * 1e9)
         self._next = 0
         self._interrupted = False
+        #: Whether `wait` has returned None since the last tick.
+        self._gave_way = False
         self._waiter: asyncio.Future[None] | None = None
 
     def _wake(self) -> None:
@@ -49,17 +51,19 @@ class Grid:
         return Grid(self._timer, period, start, self.lead / 1e9)
 
     def interrupt(self) -> None:
-        """Make `wait` return None, now or at its next call."""
+        """Make `wait` return None, now or at its next call. It holds a tick up only once."""
         self._interrupted = True
         self._wake()
 
     async def wait(self) -> int | None:
         """The next tick. One that is over half a period old is skipped, so there is no burst."""
         period, yielded = self._period, False
-        while not self._interrupted:
+        while True:
             since = time.monotonic_ns() - self._start
             tick = max(self._next, (since + period // 2) // period)
             early = tick * period - since
+            if self._interrupted and (early > self.lead or not self._gave_way):
+                break
             if early > self.lead:
                 self._waiter = self._loop.create_future()
                 self._timer.call_at(self.due(tick) - self.lead, self._wake)
@@ -69,10 +73,10 @@ class Grid:
             else:
                 if early > 0:
                     _sleep_until(self.due(tick))
-                self._next = tick + 1
+                self._next, self._gave_way = tick + 1, False
                 return tick
             yielded = True
-        self._interrupted = False
+        self._interrupted, self._gave_way = False, True
         if not yielded:
             await asyncio.sleep(0)
         return None

@@ -31,6 +31,8 @@ _IN_ORDER = (commands.Rehearsed, commands.Confirm, commands.Undo, commands.Reloa
 _STARTING = ("reset", "mode", "output", "profile", "experiment", "continue")
 _HANDING_OVER = ("select", "mode", "undo")
 _MOST_READY, _MOST_REHEARSALS, _REMEMBERED_IDS = 500, 32, 1000
+#: A second, and at once. Each costs an event, a line of the log and a write of the safe values.
+_STOP_REPLIES = 50, 500
 #: How long a reply waits for the disk; that to a stop, hardly at all.
 _SAVE_PATIENCE, _STOP_PATIENCE = 3.0, 0.2
 _FORCED: Rehearsal = {
@@ -49,6 +51,7 @@ class CommandQueue:
         self.reload: Callable[[commands.Reload], Awaitable[list[str]]]
         # Answering a flood must not become the flood.
         self._refusals, self._flood_events = RateLimit(200, 1000), RateLimit(0.2, 1)
+        self._stop_replies = RateLimit(*_STOP_REPLIES)
         self.stops: list[Request] = []
         self._ready: deque[Request] = deque()
         self._rehearsals: deque[Request] = deque()
@@ -66,9 +69,16 @@ class CommandQueue:
         self._per_sample = max(1, round(core.rig.period / 0.005))
         self.readings: dict[str, float] = {}
 
+    @property
+    def swamped(self) -> bool:
+        """Whether a command that is no stop would be dropped, and so need not be read."""
+        return not (self._allowance.allows() or self._refusals.allows())
+
     def receive(self, request: Request, address: ReturnAddress | None) -> None:
         request.addresses.append(address)
         if isinstance(request.command, commands.Stop):
+            if not self._stop_replies.take():
+                request.addresses.clear()
             self.stop(request)
         elif not self._allowance.take():
             self._too_many(request)
@@ -85,7 +95,9 @@ class CommandQueue:
             self._queue(request)
 
     def stop(self, request: Request) -> None:
-        if len(self.stops) < _MOST_READY:
+        """One that gets no reply has nothing to add to a stop that still stands."""
+        stands = any(trip["cause"] == "stop" for trip in self._core.trips)
+        if len(self.stops) < _MOST_READY and (request.addresses or not stands):
             self.stops.append(request)
         for waiting in [r for r in self._ready if r.name in _STARTING]:
             self._ready.remove(waiting)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import aiomqtt
 
+from drivers.rate_limit import RateLimit
 from rigd.daemon.remote.command_queue import SUPERSEDED, CommandQueue
 from rigd.daemon.remote.publisher import Publisher
 from rigd.daemon.remote.queries import Queries
-from rigd.daemon.remote.requests import ReturnAddress, read_request
+from rigd.daemon.remote.requests import LARGE_BYTES_PER_SECOND, ReturnAddress, read_request
 from rigd.daemon.remote.stop_copies import StopCopies
 
 
@@ -19,6 +20,7 @@ class Inbox:
     ) -> None:
         self._publisher, self._queue, self._instance = publisher, queue, instance.encode()
         self._queries = queries
+        self._bytes = RateLimit(LARGE_BYTES_PER_SECOND, 4 * LARGE_BYTES_PER_SECOND)
         self.stop_copies = StopCopies()
         #: Called when a stop waits in the queue.
         self.on_stop: Callable[[], None] = lambda: None
@@ -44,10 +46,12 @@ class Inbox:
             )
 
     def _command(self, path: str, message: aiomqtt.Message, on_stop_line: bool) -> None:
+        if path != "stop" and self._queue.swamped:
+            return
         line, payload = self._publisher.line, message.payload
         # A stop that was just published counts, with retain or without. One from the store is old.
         retained = message.retain and (path != "stop" or bool(line and line.replaying))
-        request = read_request(path, payload, retained)
+        request = read_request(path, payload, retained, self._bytes)
         if request.name == "reset" and self.stop_copies.overtaken:
             request.refused = SUPERSEDED
         if path != "stop" or retained or self.stop_copies.is_first(on_stop_line, payload):

@@ -113,9 +113,9 @@ class Publisher:
         return bool(self.line and not self.line.problem)
 
     def stream(self, topic: str, message: Mapping[str, Any]) -> None:
-        """Telemetry. It is worth nothing later, so it never waits."""
+        """Telemetry. It is worth nothing later, so it never waits; nor for others' receipts."""
         if session := self.line and self.line.session:
-            if session.backlog < _TELEMETRY_BACKLOG:
+            if session.internals.unwritten < _TELEMETRY_BACKLOG:
                 session.send(self.prefix + topic, wire.encode(message), int(not self._proven))
                 self._proven = True
             else:

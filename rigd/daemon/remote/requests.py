@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
+from drivers.rate_limit import RateLimit
 from rigd.core.commands import COMMANDS, SHORTHAND, Command, Stop, make_command
 from rigd.errors import Code, Refused
 from rigd.mqtt import wire
@@ -13,7 +14,7 @@ from rigd.mqtt.messages import Rehearsal
 from rigd.text import WITH_COMMA, decimal_comma
 from rigspec.declare import shown, unknown
 
-MOST_BYTES = 64_000
+MOST_BYTES, _LARGE, LARGE_BYTES_PER_SECOND = 64_000, 2000, 64_000
 _WORD = re.compile(r"[^\W_][\w-]*")
 _ID = re.compile(rb'"id"\s*:\s*("[^"\\]{0,200}"|-?\d{1,18}(?![\d.eE]))')
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
@@ -48,11 +49,17 @@ class Request:
             raise Refused(Code.EXPIRED, f"the command expired {late:.3g} s ago, by the rig's clock")
 
 
-def read_request(path: str, payload: bytes, retained: bool) -> Request:
-    """`path` is the topic after `cmd/`. It never raises: see `Request.refused`."""
+def read_request(
+    path: str, payload: bytes, retained: bool, allowance: RateLimit | None = None
+) -> Request:
+    """`path` is the topic after `cmd/`. It never raises: see `Request.refused`.
+
+    A large payload is read only if the `allowance` has that many bytes.
+    """
     name, _, channel = path.partition("/")
     request = Request(name[:64])
     try:
+        _check_size(len(payload), allowance)
         body = _body(name, channel, payload)
         _take_envelope(request, body)
         if name not in COMMANDS or (channel and SHORTHAND.get(name) != "values"):
@@ -61,7 +68,7 @@ def read_request(path: str, payload: bytes, retained: bool) -> Request:
         request.command = make_command(name, body | _by(request))
     except Refused as refused:
         request.refused = refused
-        if refused.code in (Code.MALFORMED, Code.NOT_FINITE, Code.TOO_LARGE):
+        if refused.code in (Code.MALFORMED, Code.NOT_FINITE, Code.TOO_LARGE, Code.RATE_LIMITED):
             request.id = _salvaged_id(payload)
     if path == Stop.name:  # Nothing in its payload can keep a stop from stopping.
         request.command, request.refused, request.expires = Stop(**_by(request)), None, None
@@ -83,9 +90,15 @@ def _salvaged_id(payload: bytes) -> str | float | None:
     return None
 
 
+def _check_size(size: int, allowance: RateLimit | None) -> None:
+    if size > MOST_BYTES:
+        raise Refused(Code.TOO_LARGE, f"the payload has {size} bytes, over {MOST_BYTES}")
+    if size > _LARGE and allowance and not allowance.take(size):
+        limit = f"this rig takes {LARGE_BYTES_PER_SECOND} bytes of large commands per second"
+        raise Refused(Code.RATE_LIMITED, f"{limit}; slow down")
+
+
 def _body(name: str, channel: str, payload: bytes) -> dict[str, Any]:
-    if len(payload) > MOST_BYTES:
-        raise Refused(Code.TOO_LARGE, f"the payload has {len(payload)} bytes, over {MOST_BYTES}")
     key = SHORTHAND.get(name)
     try:
         text = payload.decode("utf-8-sig").strip()
