@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import rigd
+from rigd.cli.completion import mend_zsh_script
 from rigd.cli.help import Command, Group, summary
 
 #: Group in the help -> command -> its module. There, the command is the function or the
@@ -51,6 +52,7 @@ def _top(
 
 def make_app(only: str | None = None) -> typer.Typer:
     """With every command; or with `only` the named one, and the others' summaries if it is none."""
+    mend_zsh_script()
     app = typer.Typer(
         cls=Group,
         no_args_is_help=True,

@@ -8,28 +8,22 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
+from rigd.cli import completion
 from rigd.errors import FileError, UsageError
 from rigd.text import WITH_COMMA, decimal_comma, parse_toml
-
-
-def _rigs(incomplete: str) -> list[str]:
-    from rigd.files import shipped
-
-    folder = incomplete[: incomplete.rfind("/") + 1]
-    files = (folder + path.name for path in sorted(Path(folder).glob("*.toml")))
-    return [name for name in (*files, *shipped.rigs()) if name.startswith(incomplete)]
-
 
 RigFile = Annotated[
     str,
     typer.Argument(
-        metavar="RIG", help="A rig file, or a shipped rig's name.", autocompletion=_rigs
+        metavar="RIG", help="A rig file, or a shipped rig's name.", autocompletion=completion.rigs
     ),
 ]
 RigFiles = Annotated[
     list[str],
     typer.Argument(
-        metavar="RIG...", help="Rig files, folders of them, or shipped names.", autocompletion=_rigs
+        metavar="RIG...",
+        help="Rig files, folders of them, or shipped names.",
+        autocompletion=completion.rigs,
     ),
 ]
 RigName = Annotated[str, typer.Argument(metavar="RIG", help="A running rig's name, or its file.")]

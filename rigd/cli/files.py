@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from rigd.cli import completion
 from rigd.cli.common import AsJson, RigFiles
 from rigd.cli.printing import print_json
 from rigd.errors import FileError, UsageError
@@ -23,7 +24,13 @@ def init(
         "my-rig.toml"
     ),
     source: Annotated[
-        str | None, typer.Option("--from", metavar="RIG", help="Start from a shipped rig.")
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="RIG",
+            help="Start from a shipped rig.",
+            autocompletion=completion.rigs,
+        ),
     ] = None,
     hardware: Annotated[
         str | None,

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rigd.cli import completion
 from rigd.cli.common import AsJson, BrokerUrl, RigName, assignments
 from rigd.cli.printing import say
 from rigd.cli.remote import command, connected, order, takes_negative_numbers
@@ -60,7 +61,9 @@ def output(rig: RigName, values: Values, broker: BrokerUrl = None, as_json: AsJs
 
 def mode(
     rig: RigName,
-    mode: Annotated[str, typer.Argument(metavar="off|manual|auto")],
+    mode: Annotated[
+        str, typer.Argument(metavar="off|manual|auto", autocompletion=completion.modes)
+    ],
     broker: BrokerUrl = None,
     as_json: AsJson = False,
 ) -> None:
@@ -68,7 +71,7 @@ def mode(
 
     Example: rigd mode water-heater auto
     """
-    if (mode := mode.strip().lower()) not in ("off", "manual", "auto"):
+    if (mode := mode.strip().lower()) not in completion.MODES:
         raise UsageError(f"there is no mode {mode!r} to set; use off, manual or auto")
     order(rig, broker, "mode", as_json, mode=mode)
 

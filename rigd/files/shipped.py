@@ -13,7 +13,7 @@ FOLDER = _PACKAGE / "_shipped" if (_PACKAGE / "_shipped").is_dir() else _PACKAGE
 
 
 def rigs() -> dict[str, Path]:
-    patterns = ("*.toml", "papers/*.toml", "modules/*.toml", "devices/*.toml")
+    patterns = ("modules/*.toml", "devices/*.toml", "*.toml", "papers/*.toml")
     return {path.stem: path for pattern in patterns for path in sorted(FOLDER.glob(pattern))}
 
 

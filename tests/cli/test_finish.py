@@ -1,14 +1,18 @@
 """Help, completion, `rigd init` by hardware, and groups."""
 
+import os
+import pty
 import re
+import select
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 from rigd.cli.app import COMMANDS, make_app
-from tests.support.programs import ROOT, need, rigd
+from tests.support.programs import ROOT, need, rigd, wait_for
 
 NAMES = [name for group in COMMANDS.values() for name in group]
 
@@ -31,19 +35,50 @@ def test_the_first_help_is_the_same_without_importing_any_command():
 
 
 @pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
+def test_tab_completes_in_a_real_shell_from_the_first_time(shell, tmp_path):
+    program, (ours, theirs) = need(shell), pty.openpty()
+    path = f"{Path(sys.executable).parent}:/usr/bin:/bin"
+    env = {"HOME": str(tmp_path), "PATH": path, "TERM": "xterm", "LANG": "C.UTF-8"}
+    (tmp_path / ".local/share/fish/generated_completions").mkdir(parents=True)  # Or it makes them.
+    subprocess.run([program, "-c", "rigd --install-completion; true"], env=env, check=True)
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    command, screen = ["setsid", "--ctty", program, "-i"], bytearray()
+
+    def shows(text):
+        while select.select([ours], [], [], 0)[0]:
+            screen.extend(os.read(ours, 4096))
+        return text.encode() in screen
+
+    def completed():
+        shows("")
+        return typed.exists() and typed.read_text().split()
+
+    typed = tmp_path / "typed"
+    with subprocess.Popen(command, env=env, cwd=tmp_path, **streams) as process:
+        try:
+            os.write(ours, b"echo re'a'dy\r")
+            wait_for(lambda: shows("ready"), what=lambda: screen)
+            # Ctrl-A then leads to the start of the line, which so becomes an echo.
+            os.write(ours, b"rigd ini\t--fr\twater-h\t> typed\x01echo \r")
+            words = wait_for(completed, 120, lambda: screen)
+        finally:
+            process.kill()
+            os.close(ours)
+            os.close(theirs)
+    assert words == ["rigd", "init", "--from", "water-heater"]
+
+
 @pytest.mark.parametrize(
     ("line", "wanted"),
     [
-        ("rigd rel", "reload"),
         ("rigd sim water-h", "water-heater"),
-        ("rigd tune pid --pe", "--peak"),
+        ("rigd tune pid --pe", "--peak-sensitivity"),
+        ("rigd mode bath m", "manual"),
     ],
 )
-def test_completion(shell, line, wanted):
-    env = {"_RIGD_COMPLETE": f"complete_{shell}", "_TYPER_COMPLETE_FISH_ACTION": "get-args"}
+def test_what_is_completed(line, wanted):
     typed = {"COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
-    env |= typed if shell == "bash" else {"_TYPER_COMPLETE_ARGS": line}
-    assert wanted in rigd(env=env).stdout
+    assert rigd(env={"_RIGD_COMPLETE": "complete_bash", **typed}).stdout.split() == [wanted]
 
 
 @pytest.mark.parametrize(
