@@ -82,7 +82,11 @@ def _by_labels(lines: list[str]) -> str:
             last = row = {"timestamp": stamp, **row} if stamp else row
         rows.append(row)
     # A label that comes once is from a greeting, or from a line that was cut.
-    labels = [label for label, count in counts.items() if count > 1][:_MOST_LABELS]
+    known = dict.fromkeys(label for label, count in counts.items() if count > 1)
+    # Columns can be named by number, so they stand as in a usual line, whatever came before.
+    usual = Counter(tuple(row) for row in rows if row).most_common(1)
+    first = (label for order, _ in usual for label in order if label in known)
+    labels = list(dict.fromkeys([*first, *known]))[:_MOST_LABELS]
     if "timestamp" not in labels and any("timestamp" in row for row in rows):
         labels.insert(0, "timestamp")
     values = set(labels) - {"timestamp"}

@@ -10,6 +10,7 @@ import pytest
 from rigd.errors import FileError
 from rigd.files.load import load_rig
 from rigd.logs import gather, workbook
+from rigd.logs.monitor import as_table
 from rigd.logs.series import Hints
 from rigd.logs.table import read_table
 from tests.logs.test_table import BODY, CLEAN, DIALECTS, T, U, Y, changed
@@ -86,6 +87,12 @@ def test_labview_without_times_has_a_period_and_units(read):
     table = read(labview(LVM[0], "\t{u}\t{y}", channels="Y_Unit_Label\t%\tDeg C\n"))
     assert_clean(table, 0.5 * np.arange(len(T)))
     assert table.columns["temp"].unit == "degC"
+
+
+@pytest.mark.parametrize("first", ["wer:0,temp:20", "temp:20,boot:1", "temp:20,power:0"])
+def test_an_odd_first_line_does_not_reorder_the_labels(first):
+    table = as_table(f"23:59:50.1 -> {first}\n" + lines("{at:%X}.250 -> power:{u},temp:{y}"))
+    assert table.split("\n")[0].split("\t") == ["timestamp", "power", "temp"]
 
 
 def test_a_captured_line_that_is_cut_is_left_out_by_its_number(read):
