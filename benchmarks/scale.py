@@ -115,7 +115,7 @@ def main() -> int:
     targets.show("memory for each further rig", text, "linear", each[1] < 1.2 * each[0])
     load = many(tanks_and_heaters(300, controller="pid"))
     targets.show("300 rigs under PID", str(load), "under 0.1 %", load.holds)
-    for count in (100 * cores, 150 * cores, 250 * cores):
+    for count in (125 * cores, 150 * cores, 250 * cores):
         load = many(tanks_and_heaters(count), processes=cores)
         targets.show(f"{count} rigs in {cores} processes", str(load), "under 0.1 %", load.holds)
     return targets.missed

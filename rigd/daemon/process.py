@@ -19,7 +19,7 @@ import structlog
 from rigd.daemon.hosted import HostedRig
 from rigd.daemon.housekeeping import Housekeeping, Services
 from rigd.daemon.logs import Logs
-from rigd.daemon.realtime.clock import staggered
+from rigd.daemon.realtime.clock import lead_for, staggered
 from rigd.daemon.realtime.loop import RigLoop
 from rigd.daemon.realtime.scheduling import Collector, Realtime, tune_process
 from rigd.daemon.realtime.shared import Shared
@@ -59,7 +59,7 @@ def run_daemon(rigs: Sequence[Rig], options: Options) -> NoReturn:
     names = [rig.name for rig in rigs]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise UsageError(f"two rigs are named {twice}; give each its own `name`")
-    tune_process()
+    tune_process(mostly_idle=lead_for([rig.period for rig in rigs]) > 0)
     with contextlib.ExitStack() as locks:
         hardware = {}
         for rig in rigs:

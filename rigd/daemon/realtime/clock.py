@@ -15,7 +15,7 @@ _LAST_SLEEP_NS = 200_000
 _LEAD_SHARE = 0.1
 #: A first sample starts a controller, saves the state and opens the record. Each gets this long,
 #: and as long again for so many samples a second that are being taken already.
-_FIRST_SAMPLE, _BUSY = 0.02, 2000
+_FIRST_SAMPLE, _BUSY = 0.04, 3000
 #: Many rigs share slots this far apart. A sample that follows another runs on warm caches, at
 #: half the cost of one that wakes the process.
 _SLOT, _FEWEST_SLOTS = 0.01, 4
@@ -89,10 +89,15 @@ def _sleep_until(when: int) -> None:
         time.sleep(left / 1e9)
 
 
+def lead_for(periods: Sequence[float]) -> float:
+    """What a process with rigs of these periods can afford; 0 if it is busy."""
+    affordable = _LEAD_SHARE / sum(1 / period for period in periods)
+    return min(affordable, _LONGEST_LEAD) if affordable >= LEAD else 0.0
+
+
 def staggered(timer: Timer, periods: Sequence[float]) -> Iterator[Grid]:
     """A grid for each rig of a process, spread over the shortest period."""
-    affordable = _LEAD_SHARE / sum(1 / period for period in periods)
-    lead = min(affordable, _LONGEST_LEAD) if affordable >= LEAD else 0.0
+    lead = lead_for(periods)
     start, shortest = time.monotonic_ns() + 10**7, min(1.0, *periods)
     slots = min(len(periods), max(_FEWEST_SLOTS, round(shortest / _SLOT)))
     whole, waits, rate = round(1e9 * shortest), 0.0, 0.0

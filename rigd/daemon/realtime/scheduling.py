@@ -62,13 +62,14 @@ class Realtime:
         os.sched_setaffinity(0, {self.cpu or 0})
 
 
-def tune_process() -> None:
-    """What needs no privilege."""
+def tune_process(mostly_idle: bool = True) -> None:
+    """What needs no privilege. A busy process would only be interrupted more by short slices."""
     # The threads that log, save and record may keep the interpreter for this long at most.
     sys.setswitchinterval(0.0002)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
-        _ask_for_short_slices()
+        if mostly_idle:
+            _ask_for_short_slices()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):  # A rig takes up to ten descriptors.
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
