@@ -124,8 +124,11 @@ def test_a_flood_is_refused_and_a_stop_gets_through(lab):
         flooder.publish("setpoint/temperature", str(30 + number % 5), qos=0)
     flooder.publish("stop", qos=0)
     wait_for(lambda: watcher.last("telemetry")["mode"] == "tripped")
+    # The stop has its own line, so it may have passed every refusal.
+    wait_for(
+        lambda: any(r.get("error", {}).get("code") == "rate_limited" for r in flooder.all("reply"))
+    )
     replies = flooder.all("reply")
-    assert any(reply.get("error", {}).get("code") == "rate_limited" for reply in replies)
     assert sum(reply["ok"] for reply in replies) <= 41 + 20 * (time.monotonic() - began)
 
 
