@@ -148,7 +148,7 @@ class Codec(Resolution):
 
     def decode(self, data: bytes) -> Reading:
         """Faults are judged on the raw value, before scaling can make them look plausible."""
-        ordered = data if self._order == "abcd" else reorder(data, self._order)
+        ordered = reorder(data, self._order)
         raw = self._number.unpack(ordered)
         if ordered in self._faults:
             sent = f"{raw:g}" if math.isfinite(raw) else f"0x{data.hex().upper()}"

@@ -23,6 +23,10 @@ _ALARMS_EVERY = 0.1
 _LEVELS = {"trip": "error", "alarm": "warning", "trial": "warning", "restart": "warning"}
 
 
+def _ms(nanoseconds: int) -> float:
+    return (nanoseconds + 500) // 1000 / 1000
+
+
 class Reporter:
     def __init__(
         self,
@@ -74,8 +78,8 @@ class Reporter:
 
     def sample(self, taken: Taken, late: int, compute: int, io: int) -> None:
         """The times are in nanoseconds."""
-        sample, health, late_ms = taken.sample, self.health, (late + 500) // 1000 / 1e3
-        compute_ms, io_ms = (compute + 500) // 1000 / 1e3, (io + 500) // 1000 / 1e3
+        sample, health = taken.sample, self.health
+        late_ms, compute_ms, io_ms = _ms(late), _ms(compute), _ms(io)
         self._t = sample.t
         health.add(taken.tick, bool(sample.bad or taken.failures), late_ms, compute_ms, io_ms)
         if recording := self._recording:
