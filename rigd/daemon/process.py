@@ -162,7 +162,7 @@ class _Daemon:
         for shortfall in self._options.realtime.apply():
             self._log.warning(shortfall)
         await self._let_lines_settle()
-        self._collector = Collector()
+        self._collector = Collector(len(self._rigs))
         grids = staggered(Timer(), [rig.period for rig in self._rigs])
         for rig, grid in zip(self._loops, grids, strict=True):
             rig.start(grid)

@@ -99,6 +99,17 @@ def test_rigd_safe_turns_off_what_a_killed_daemon_left_on(lab):
     assert "NOT confirmed safe" in rigd("safe", lab.write(data), code=1).stderr
 
 
+def test_a_rig_that_waits_for_its_turn_to_start_is_made_safe_meanwhile(lab):
+    data, plant, daemon = heating(lab)
+    daemon.end(signal.SIGKILL)
+    wait_for(lambda: lab.outputs(plant)["heater"] > 0)
+    spy, long_turns = lab.spy(), "from rigd.daemon.realtime import clock; clock._FIRST_SAMPLE = 600"
+    lab.launch(quick_heater(name="first"), data, sim=False, prelude=long_turns)
+    wait_for(lambda: lab.outputs(plant)["heater"] == 0)
+    spy.last("telemetry", "first")
+    assert not spy.all("telemetry")
+
+
 def test_a_module_that_is_absent_at_the_start_energises_nothing(lab):
     data = quick_heater(start="auto", start_within=0.5)
     spy = lab.spy()

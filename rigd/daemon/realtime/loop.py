@@ -21,6 +21,8 @@ from rigd.storage.recorder import Taken
 
 _MOST_JOBS = 4
 _SAFE_BEFORE_RELOAD = 1.0
+#: Many rigs start in turn. One whose turn is further away than this writes its safe values first.
+_LONGEST_UNATTENDED = 1.0
 
 
 class RigLoop:
@@ -49,6 +51,8 @@ class RigLoop:
     def start(self, grid: Grid) -> None:
         self.grid, self._finished = grid, grid.due(0) / 1e9
         self.housekeeping.inbox.on_stop = grid.interrupt
+        if self._finished - time.monotonic() > _LONGEST_UNATTENDED:
+            grid.interrupt()
         self._task = asyncio.create_task(self._run())
 
     @property

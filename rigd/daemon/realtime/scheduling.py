@@ -18,6 +18,9 @@ _SET_TIMER_SLACK = 29
 _SCHED_SETATTR = {("x86_64", 8): 314, ("aarch64", 8): 274, ("aarch64", 4): 380, ("armv7l", 4): 380}
 _SLICE_NS = 500_000
 _FULL_COLLECTION_EVERY = 60.0
+#: New objects between collections: Python's own figure, and more for each rig. Every collection
+#: looks through each rig's latest sample, so with a fixed figure the cost would grow as the square.
+_YOUNG, _YOUNG_PER_RIG = 700, 50
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,11 @@ def _ask_for_short_slices() -> None:
 class Collector:
     """Garbage is collected between samples, and never that of the start-up again."""
 
-    def __init__(self) -> None:
+    def __init__(self, rigs: int) -> None:
         gc.collect()
         gc.freeze()
         gc.disable()
-        self._full = time.monotonic()
+        self._full, self._most_young = time.monotonic(), _YOUNG + _YOUNG_PER_RIG * rigs
 
     def started(self) -> None:
         """The first samples have built what lasts. Looking through that would hold up the next."""
@@ -106,5 +109,5 @@ class Collector:
         if time.monotonic() - self._full > _FULL_COLLECTION_EVERY:
             self._full = time.monotonic()
             gc.collect()
-        elif young >= 700:
+        elif young >= self._most_young:
             gc.collect(1 if middle >= 10 else 0)
