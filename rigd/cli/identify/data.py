@@ -39,6 +39,7 @@ class Place:
 
     def open(self, file: str) -> tuple[Reader, Rig | None]:
         """And the rig, if it is a record."""
+        source: Reader
         rig, source = None, partial(read_table, Path(file), self.time, hints=self.hints)
         if _is_record(file):
             rig, source = self._record(file)
@@ -53,7 +54,7 @@ class Place:
 
         return read, rig
 
-    def _record(self, file: str) -> tuple[Rig, "partial[Table]"]:
+    def _record(self, file: str) -> tuple[Rig, Reader]:
         from rigd.storage.reading import read_columns
 
         start = self.start and self.start - _LOOK_BACK
@@ -79,7 +80,7 @@ class Place:
             others = [column(name) for name in (*rig.actuators, *measured) if name not in taken]
             return Table(columns["t"], chosen, others=others)
 
-        return rig, partial(read)
+        return rig, read
 
 
 def _is_record(file: str) -> bool:
