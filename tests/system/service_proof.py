@@ -1,16 +1,20 @@
 """The checks of under_systemd.sh. They run as root, beside its systemd."""
 
+import http.server
 import json
 import os
 import re
 import signal
 import subprocess
+import threading
 import time
 import urllib.request
 from pathlib import Path
 
 RIGD = "/opt/rigd/bin/rigd"
-WATCHED = Path("/plant.log")
+#: Without the module's watchdog, so that systemd alone must make the outputs safe.
+HEATER = re.sub(r"watchdog = .*\n", "", Path("/src/config/water-heater.toml").read_text())
+HEATING = HEATER.replace('start = "off"', 'start = "auto"')
 
 
 def shell(command):
@@ -19,83 +23,164 @@ def shell(command):
     ).stdout.strip()
 
 
-def unit(key):
-    return shell(f"systemctl show rigd --value -p {key}")
-
-
-def heater():
-    lines = WATCHED.read_text().splitlines()
-    return json.loads(lines[-1])["outputs"]["heater"] if lines else None
-
-
 def wait(condition, what):
     began = time.monotonic()
     while not condition():
         assert time.monotonic() - began < 60, what
         time.sleep(0.02)
-    return time.monotonic() - began
 
 
-def harmed(what, harm):
-    wait(lambda: unit("SubState") == "running" and heater(), "the heater does not come on")
-    pid, began = int(unit("MainPID")), time.monotonic()
-    harm(pid)
-    wait(lambda: heater() == 0, f"{what}: the heater stays on")
-    print(f"{what}: safe after {time.monotonic() - began:.1f} s")
-    wait(lambda: int(unit("MainPID")) != pid, f"{what}: the old process stays")
+class Service:
+    """A unit that runs one heater, and the simulated module of that."""
+
+    def __init__(self, name, text):
+        self.name, self.file, self.log = name, Path(f"/{name}.toml"), Path(f"/{name}.log")
+        self.file.write_text(text)
+
+    def plug_in(self):
+        with self.log.open("w") as log:
+            subprocess.Popen([RIGD, "plant", self.file, "--watch"], stdout=log)
+        wait(self.log.read_text, "no plant")
+
+    def show(self, key):
+        return shell(f"systemctl show {self.name} --value -p {key}")
+
+    def journal(self, options=""):
+        return shell(f"journalctl -u {self.name} -o cat {options}")
+
+    @property
+    def pid(self):
+        return int(self.show("MainPID"))
+
+    @property
+    def outputs(self):
+        return [json.loads(line)["outputs"]["heater"] for line in self.log.read_text().splitlines()]
+
+    def wait_until_heating(self):
+        wait(lambda: self.show("SubState") == "running" and self.outputs[-1], "it does not heat")
+
+    def harm(self, what, harm):
+        self.wait_until_heating()
+        pid, began = self.pid, time.monotonic()
+        harm(pid)
+        wait(lambda: self.outputs[-1] == 0, f"{what}: the heater stays on")
+        print(f"{self.name}, {what}: safe after {time.monotonic() - began:.1f} s")
+        wait(lambda: self.pid != pid, f"{what}: the old process stays")
 
 
-def main():
-    # Without the module's watchdog, so that systemd alone must make the outputs safe.
-    text = re.sub(r"watchdog = .*\n", "", Path("/src/config/water-heater.toml").read_text())
-    Path("/heater.toml").write_text(text)
-    print(shell("make -s -C /src install RIGS=/heater.toml FLAGS=--web"))
-    with WATCHED.open("w") as log:
-        subprocess.Popen([RIGD, "plant", "/heater.toml", "--watch"], stdout=log)
-    wait(WATCHED.read_text, "no plant")
-    wait(lambda: "no longer" in shell("journalctl -u rigd -o cat"), "rigd does not find the plant")
-    assert {json.loads(line)["outputs"]["heater"] for line in WATCHED.open()} == {0}
-    print(f"start: nothing energised; user {shell('stat -c %U /proc/' + unit('MainPID'))}")
+def start(main):
+    print(shell(f"make -s -C /src install RIGS={main.file} FLAGS=--web"))
+    main.plug_in()
+    wait(lambda: "no longer" in main.journal(), "rigd does not find the plant")
+    assert set(main.outputs) == {0}
+    print(f"start: nothing energised; user {shell(f'stat -c %U /proc/{main.pid}')}")
     wait(lambda: ":1F90 " in Path("/proc/net/tcp").read_text(), "no dashboard on port 8080")
     assert urllib.request.urlopen("http://127.0.0.1:8080/").status == 200
 
-    Path("/heater.toml").write_text(text.replace('start = "off"', 'start = "auto"'))
+
+def real_time(main):
+    main.file.write_text(HEATING)
     Path("/etc/rigd/rigd.env").write_text("RIGD_FLAGS=--priority 50 --lock-memory\n")
-    shell(f"{RIGD} install /heater.toml")
-    pid = int(unit("MainPID"))
-    locked = re.search(r"VmLck:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]
-    print(f"real time: priority {os.sched_getparam(pid).sched_priority}, {locked} kB locked")
+    shell(f"{RIGD} install {main.file}")
+    locked = re.search(r"VmLck:\s*(\d+)", Path(f"/proc/{main.pid}/status").read_text())[1]
+    print(f"real time: priority {os.sched_getparam(main.pid).sched_priority}, {locked} kB locked")
 
-    harmed("SIGKILL", lambda pid: os.kill(pid, signal.SIGKILL))
-    harmed("freeze", lambda pid: os.kill(pid, signal.SIGSTOP))
-    harmed("stop", lambda pid: subprocess.Popen(["systemctl", "stop", "rigd"]))
-    wait(lambda: unit("ActiveState") == "inactive", "it does not stop")
-    assert unit("Result") == "success"
 
+def kill_freeze_and_stop(service):
+    service.harm("SIGKILL", lambda pid: os.kill(pid, signal.SIGKILL))
+    service.harm("freeze", lambda pid: os.kill(pid, signal.SIGSTOP))
+    service.harm("stop", lambda pid: subprocess.Popen(["systemctl", "stop", service.name]))
+    wait(lambda: service.show("ActiveState") == "inactive", "it does not stop")
+    assert service.show("Result") == "success"
+    shell(f"systemctl start {service.name}")
+
+
+def group(main):
+    """Its failures leave the other process alone."""
+    text = HEATING.replace('name = "water-heater"', 'name = "oven"').replace(":5021", ":5031")
+    ovens = Service("rigd@ovens", text)
+    ovens.plug_in()
+    main.wait_until_heating()
+    pid, since = main.pid, len(main.outputs)
+    shell(f"{RIGD} install {ovens.file} --group ovens")
+    kill_freeze_and_stop(ovens)
+    assert main.pid == pid and all(main.outputs[since:])
+    return ovens
+
+
+def reload(service, rig, file):
+    def setpoint():
+        return json.loads(shell(f"{RIGD} status {rig} --json"))[rig]["setpoints"]["temperature"]
+
+    service.wait_until_heating()
+    pid, text = service.pid, file.read_text()
+    shell(f"{RIGD} mode {rig} off")
+    file.write_text("half an edit")
+    assert subprocess.run(["systemctl", "reload", service.name], capture_output=True).returncode
+    file.write_text(text.replace("value = 30", "value = 33"))
+    shell(f"systemctl reload {service.name}")
+    wait(lambda: setpoint() == 33, "the edit does not arrive")
+    assert service.pid == pid
+    shell(f"{RIGD} mode {rig} auto")
+    print(f"{service.name}, reload: a broken file is refused, and an edit taken")
+
+
+def notifier(ovens):
+    told = []
+
+    class Inbox(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            told.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["title"])
+            self.send_response(200)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    inbox = http.server.HTTPServer(("127.0.0.1", 0), Inbox)
+    threading.Thread(target=inbox.serve_forever, daemon=True).start()
+    (urls := Path("/etc/rigd/notify-urls")).touch(0o600)
+    urls.write_text(f"json://127.0.0.1:{inbox.server_port}\n")
+    shell(f"{RIGD} install {ovens.file} --group ovens --notify")
+    ovens.wait_until_heating()
+    shell(f"{RIGD} stop oven")
+    wait(lambda: any("oven" in title and "trip" in title.lower() for title in told), "not told")
+    print(f"notifier: {told}")
+
+
+def broken_file(main):
     def break_file_and_kill(pid):
         Path("/etc/rigd/water-heater.toml").write_text("half an edit")
         os.kill(pid, signal.SIGKILL)
 
-    shell("systemctl start rigd")
-    harmed("SIGKILL with a broken rig file", break_file_and_kill)
-    wait(lambda: unit("ActiveState") == "failed", "it restarts on a broken file for ever")
-    assert heater() == 0
+    main.harm("SIGKILL with a broken rig file", break_file_and_kill)
+    wait(lambda: main.show("ActiveState") == "failed", "it restarts on a broken file for ever")
+    assert main.outputs[-1] == 0
 
-    warnings = shell("journalctl -u rigd -o cat -p warning..warning")
+
+def check_all():
+    subprocess.Popen(["mosquitto"], stderr=subprocess.DEVNULL)  # By default, on loopback alone.
+    start(main := Service("rigd", HEATER))
+    real_time(main)
+    kill_freeze_and_stop(main)
+    ovens = group(main)
+    reload(main, "water-heater", Path("/etc/rigd/water-heater.toml"))
+    reload(ovens, "oven", Path("/etc/rigd/ovens/oven.toml"))
+    notifier(ovens)
+    broken_file(main)
+
+    warnings = main.journal("-p warning..warning")
     assert "no watchdog" in warnings and '"level": "info"' not in warnings
-    print(*(line for line in set(re.findall(r"running without[^\"]*", warnings))), sep="\n")
-    print(shell(f"{RIGD} export").splitlines()[-1])
-    print(
-        shell(
-            "systemd-analyze security --offline=true /etc/systemd/system/rigd.service"
-        ).splitlines()[-1]
-    )
+    print(*set(re.findall(r"running without[^\"]*", warnings)), sep="\n")
+    print(shell(f"{RIGD} export water-heater").splitlines()[-1])
+    exposure = "systemd-analyze security --offline=true /etc/systemd/system/rigd.service"
+    print(shell(exposure).splitlines()[-1])
     print("all checks passed")
 
 
 if __name__ == "__main__":
     try:
-        main()
+        check_all()
     except Exception:
         print(shell("journalctl -n 40 --no-pager"))
         raise

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Installs the service under a real systemd, and checks that a start, a kill, a freeze and a stop
-# each leave the outputs safe. It needs root, and a Debian root made with:
-#   debootstrap --variant=minbase --include=systemd,python3,python3-venv,dbus,make bookworm ROOT
+# each leave the outputs safe; then a reload, a group and the notifier. It needs root, and a Debian
+# root made with:
+#   debootstrap --variant=minbase --include=systemd,python3-venv,dbus,make,mosquitto bookworm ROOT
 # usage: sudo tests/system/under_systemd.sh ROOT
 #
 # systemd runs on a copy of ROOT, in its own namespaces and cgroup, with loopback alone.
@@ -28,7 +29,7 @@ mkdir "$root/src" "$root/old" "$group"
 (cd "$checkout" && git ls-files -co --exclude-standard -z | tar -c --null -T -) | tar -x -C "$root/src"
 python3 -m venv "$work/venv"
 "$work/venv/bin/pip" wheel -q -w "$root/wheels" -c "$checkout/constraints.txt" \
-    "$root/src[plot,web]" hatchling 2>&1 | grep -v '^WARNING' || true
+    "$root/src[plot,web,gpio,notify,xlsx]" hatchling 2>&1 | grep -v '^WARNING' || true
 rm "$root"/wheels/rigd-*.whl
 
 # Empty targets, so that it starts nothing that would act on the host's kernel.
