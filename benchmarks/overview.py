@@ -5,7 +5,6 @@ So many real rigs would leave no core for it. So one thread repeats a real daemo
 """
 
 import json
-import socket
 import sys
 import threading
 import time
@@ -13,6 +12,7 @@ import time
 import psutil
 
 from benchmarks.common import Targets, megabytes, new_lab, spread
+from benchmarks.packets import connect, packet
 from benchmarks.scale import tanks_and_heaters
 from tests.support.programs import wait_for
 from tests.web.support import Dashboard, Visitor, chromium
@@ -20,19 +20,10 @@ from tests.web.support import Dashboard, Visitor, chromium
 RIGS, PERIOD, TRIPS = 300, 0.1, 5
 
 
-def packet(topic: str, payload: str, retain: bool = False) -> bytes:
-    body, length = len(topic).to_bytes(2) + (topic + payload).encode(), b""
-    size = len(body)
-    while size > 127:
-        length, size = length + bytes([size & 127 | 128]), size >> 7
-    return bytes([0x30 | retain]) + length + bytes([size]) + body
-
-
 class Repeater(threading.Thread):
     def __init__(self, port: int, real: dict[str, dict]) -> None:
         super().__init__(daemon=True)
-        self._real, self._link = real, socket.create_connection(("127.0.0.1", port))
-        self._link.sendall(b"\x10\x0c\0\4MQTT\4\2\0\0\0\0")
+        self._real, self._link = real, connect(port)
         self.names, self.tripped = [f"rig-{n:03}" for n in range(RIGS)], set[str]()
         self.ended = threading.Event()
 

@@ -11,6 +11,8 @@ import sys
 import time
 from collections.abc import Callable
 
+from benchmarks.packets import connect, packet
+
 PERIOD = 0.01
 _READ = struct.pack(">HHHBBHH", 1, 0, 6, 1, 4, 0, 3)
 _WRITE = struct.pack(">HHHBBHH", 2, 0, 6, 1, 6, 0, 5000)
@@ -104,11 +106,8 @@ def by_hand_async(port: int, seconds: float) -> None:
 
 def flood(port: int, seconds: float) -> None:
     """2,000 commands a second, forty times what a rig takes."""
-    topic, payload = b"rigd/heater/cmd/setpoint/temperature", b"30"
-    publish = bytes([0x30, 2 + len(topic) + len(payload), 0, len(topic)]) + topic + payload
-    with socket.create_connection(("127.0.0.1", port)) as link:
-        link.send(b"\x10\x0c\0\4MQTT\4\2\0\0\0\0")
-        link.recv(4)
+    publish = packet("rigd/heater/cmd/setpoint/temperature", "30")
+    with connect(port) as link:
         for _ in range(int(seconds / 0.0047)):
             link.sendall(publish * 10)
             time.sleep(0.0047)
