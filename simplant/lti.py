@@ -15,15 +15,19 @@ MOST_DELAY_SAMPLES = 1_000_000
 
 
 def expm(matrix: NDArray[Any]) -> NDArray[Any]:
-    """The matrix exponential by scaling and squaring, so that the daemon needs no scipy."""
+    """The matrix exponential by scaling and squaring, so that the daemon needs no scipy.
+
+    Where it overflows, the result is not finite.
+    """
     halvings = max(0, math.frexp(float(np.abs(matrix).sum(axis=1).max()))[1] + 1)
     small = matrix / 2.0**halvings
     total = term = np.eye(len(matrix))
     for k in range(1, 18):
         term = term @ small / k
         total = total + term
-    for _ in range(halvings):
-        total = total @ total
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(halvings):
+            total = total @ total
     return total
 
 
