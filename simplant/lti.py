@@ -22,10 +22,10 @@ def expm(matrix: NDArray[Any]) -> NDArray[Any]:
     halvings = max(0, math.frexp(float(np.abs(matrix).sum(axis=1).max()))[1] + 1)
     small = matrix / 2.0**halvings
     total = term = np.eye(len(matrix))
-    for k in range(1, 18):
-        term = term @ small / k
-        total = total + term
     with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(1, 18):
+            term = term @ small / k
+            total = total + term
         for _ in range(halvings):
             total = total @ total
     return total
