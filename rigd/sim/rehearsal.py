@@ -196,13 +196,20 @@ class _Stage:
         usual = max(16 * self._slowest, 300 * period)
         horizon = min(usual, _MOST_SAMPLES * period)
         result, verdict = self._attempt(horizon, period)
-        for longer in (usual, 6 * usual):
-            if longer > horizon and not (verdict.settled or verdict.objection):
+        for wanted in (usual, 6 * usual):
+            longer = wanted
+            while longer > horizon and not (verdict.settled or verdict.objection):
                 coarse = max(period, longer / _MOST_SAMPLES)
                 other, its_verdict = self._attempt(longer, coarse)
-                if coarse > period and its_verdict.rapid:
-                    break  # The coarse period made that oscillation, not the tuning.
-                result, verdict = other, its_verdict
+                # Once a coarse period has upset the loop, a finer one may too, but none
+                # holds it on the wrong side of its start.
+                doubted = longer < wanted and its_verdict.objection and not its_verdict.wrong_way
+                if coarse > period and (its_verdict.rapid or doubted):
+                    longer /= 4  # The period made that oscillation, not the tuning.
+                else:
+                    result, verdict, horizon = other, its_verdict, longer
+            if longer < wanted:
+                break
         return result, verdict
 
     def _attempt(self, horizon: float, period: float) -> tuple[Result, Verdict]:

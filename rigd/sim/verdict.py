@@ -19,6 +19,7 @@ class Verdict(NamedTuple):
     objection: str
     settled: bool
     rapid: bool
+    wrong_way: bool
     figures: dict[str, dict[str, Any]]
     message: str
 
@@ -46,7 +47,7 @@ def _undamped(swings: list[tuple[int, float]], length: int) -> float:
 def judge(result: Result, loops: list[tuple[str, list[str]]], cycles: bool = False) -> Verdict:
     """A loop that `cycles` by design, or that ends in a plain relay, may oscillate."""
     rig, (stepped, loaded) = result.rig, result.marks
-    objections, figures, settled, rapid = [], {}, True, False
+    objections, figures, settled, rapid, wrong_way = [], {}, True, False, False
     for sensor, actuators in loops:
         step, unit = result.metrics[sensor]["steps"][0], rig.units[sensor]
         size, y = step["to"] - step["from"], result.truth[sensor]
@@ -66,6 +67,7 @@ def judge(result: Result, loops: list[tuple[str, list[str]]], cycles: bool = Fal
             reading = f"{y[loaded - 1]:.4g} {unit}".strip()
             away = f"{sensor} moves away from its set-point, to {reading}; check the gain's sign"
             objections.append(away)
+            wrong_way = True
         elif not np.abs(late).max() < (math.inf if switched else 5):
             objections.append(f"{sensor} diverges")
         settled &= step["settling_time"] is not None and bool(abs(error[-1]) < 2 * BAND)
@@ -79,7 +81,7 @@ def judge(result: Result, loops: list[tuple[str, list[str]]], cycles: bool = Fal
     message = (
         f"on the model, {objection}. {predicted}" if objection else f"on the model: {predicted}"
     )
-    return Verdict(objection, settled, rapid, figures, message)
+    return Verdict(objection, settled, rapid, wrong_way, figures, message)
 
 
 def _in_words(sensor: str, step: dict[str, Any]) -> str:

@@ -213,7 +213,8 @@ def test_a_namesake_on_the_broker_raises_an_alarm(lab, spy):
 def test_the_reply_to_a_select_names_an_actuator_that_is_left_alone(lab):
     lab.daemon(shipped("pressure-tank", start="auto", period=0.2))
     client = lab.client()
+    wait_for(lambda: client.sample("pressure-tank")["outputs"]["outlet"] < 90)  # Safe is 100.
     for dry_run in (True, False):
-        reply = client.send("pressure-tank", "select", controller="pid-flow", dry_run=dry_run)
-        assert "nothing drives inlet" in reply["warnings"][0]
+        reply = client.send("pressure-tank", "select", controller="pid-pressure", dry_run=dry_run)
+        assert "nothing drives outlet" in reply["warnings"][0]
     assert "warnings" not in client.send("pressure-tank", "select", controller=" GMC", force=True)

@@ -80,8 +80,10 @@ def test_it_works_wherever_the_rig_is(situation):
     assert not tried(shipped("water-heater"), "pid", kc=-1.0, **situation)["ok"]
 
 
-def test_a_loop_that_is_only_sound_beside_its_partner_cannot_be_selected_alone():
-    report = rehearse(load_rig("pressure-tank"), {"controller": "pid-flow"}, "pid-flow", {})
+@pytest.mark.parametrize("period", [1.0, 0.2, 0.05])  # It runs away after 3,000 short periods.
+def test_a_loop_that_is_only_sound_beside_its_partner_cannot_be_selected_alone(period):
+    rig = make_rig(shipped("pressure-tank", period=period))
+    report = rehearse(rig, {"controller": "pid-flow"}, "pid-flow", {})
     assert not report["ok"]
     assert "one loop of pid" in report["message"]
 
@@ -95,6 +97,11 @@ def test_a_slow_plant_at_a_short_period_is_judged_at_its_own_pace():
     assert tried(linear(0.01, 5.0, 1500, **plant), "pid")["figures"]["y"]["settling_time"]
     assert not tried(linear(0.01, 40.0, 1500, **plant), "pid")["ok"]
     assert tried(linear(0.01, 300.0, 40, gain=1.0, lags=[3000]), "pid")["ok"]
+
+
+def test_a_quick_inner_loop_is_not_blamed_for_what_a_coarse_period_does_to_it():
+    rig = load_rig("reactor")
+    assert tried(rig.data | {"period": rig.period / 20}, "cascade")["ok"]
 
 
 def test_the_verdict_follows_the_poles_of_random_linear_loops():
