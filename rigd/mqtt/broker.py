@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from rigd.credentials import credential_file
 from rigd.errors import UsageError
 from rigd.text import read_text
 from rigmqtt.broker import DEFAULT_URL, Broker, parse_broker_url, tls_context
@@ -32,11 +33,8 @@ def find_broker(
     except ValueError as error:
         raise UsageError(f"the broker URL {error}") from None
     password, password_file = os.environ.get("RIGD_MQTT_PASSWORD"), setting("password_file")
-    if not password_file and (credentials := os.environ.get("CREDENTIALS_DIRECTORY")):
-        path = Path(credentials, CREDENTIAL)
-        password_file = str(path) if path.exists() else None
-    if not password and password_file:
-        password = read_text(Path(password_file), 65535).rstrip("\n")
+    if not password and (file := password_file or credential_file(CREDENTIAL)):
+        password = read_text(Path(file), 65535).rstrip("\n")
     files = [setting(key) for key in ("ca_file", "cert_file", "key_file")]
     if any(files) and not at.secure and not url:
         raise UsageError(f"certificates are set, but {at} is not TLS; use mqtts://")

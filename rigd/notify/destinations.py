@@ -9,6 +9,7 @@ from pathlib import Path
 
 import apprise
 
+from rigd.credentials import credential_file
 from rigd.errors import UsageError
 from rigd.notify.notice import Notice
 from rigd.text import read_text
@@ -64,8 +65,7 @@ def find_destinations(urls: Sequence[str], file: Path | None) -> list[Destinatio
     if not (urls or file):
         words = enumerate(os.environ.get(_VARIABLE, "").split(), 1)
         given = {url: f"URL {number} of {_VARIABLE}" for number, url in words}
-        folder = os.environ.get("CREDENTIALS_DIRECTORY")
-        file = path if folder and (path := Path(folder, _CREDENTIAL)).exists() else None
+        file = credential_file(_CREDENTIAL)
     if file and ":/" in str(file):
         raise UsageError("--to-file takes the path of a file; for a URL, use --to")
     for number, line in enumerate(read_text(file, 100_000).splitlines() if file else (), 1):

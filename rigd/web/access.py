@@ -9,6 +9,7 @@ import socket
 from collections.abc import Sequence
 from pathlib import Path
 
+from rigd.credentials import credential_file
 from rigd.errors import UsageError
 from rigd.text import read_text
 
@@ -28,8 +29,8 @@ def is_loopback(host: str) -> bool:
 def find_token(file: Path | None) -> str | None:
     """From `file`, the environment, or systemd's credential, in that order."""
     token, source = os.environ.get("RIGD_WEB_TOKEN") or None, "RIGD_WEB_TOKEN"
-    if not (file or token) and (credentials := os.environ.get("CREDENTIALS_DIRECTORY")):
-        file = path if (path := Path(credentials, CREDENTIAL)).exists() else None
+    if not (file or token):
+        file = credential_file(CREDENTIAL)
     if file:
         token, source = read_text(file, 65535).strip(), str(file)
     if token is not None and not re.fullmatch(rf"[!-~]{{{_SHORTEST_TOKEN},1000}}", token):

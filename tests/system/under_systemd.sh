@@ -54,6 +54,7 @@ printf '[Unit]\nDefaultDependencies=no\nWants=systemd-journald.service\n' \
         mkdir "$root/dev/pts" "$root/dev/shm" && ln -s pts/ptmx "$root/dev/ptmx"
         mount -t devpts -o newinstance,ptmxmode=666 devpts "$root/dev/pts"
         cd "$root" && pivot_root . old && hash -r && umount -l /old
+        mount --make-rshared / # Among the namespaces in here, or no credential reaches its unit.
         exec env -i container=proof /lib/systemd/systemd --unit=proof.target
     ' boot "$root" </dev/null >"$work/boot.log" 2>&1
 ) &

@@ -51,6 +51,13 @@ def test_a_cookie_ends_with_its_token():
     assert not access.admits("Bearer é\udc80", Access("::1", TOKEN + "x").cookie)
 
 
+def test_a_credential_that_is_out_of_reach_is_not_taken_for_no_token(tmp_path, monkeypatch):
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    (tmp_path / "web-token").symlink_to("web-token")
+    with pytest.raises(FileError, match="credential from systemd, and cannot be read"):
+        find_token(None)
+
+
 def test_the_token_comes_from_a_file_the_environment_or_systemd(tmp_path, monkeypatch):
     monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
     assert find_token(None) is None
