@@ -1,4 +1,6 @@
 import asyncio
+import contextlib
+import os
 import re
 import signal
 
@@ -6,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rigd.mqtt.connection import session as module
 from rigd.mqtt.connection.broker import parse_broker_url
 from rigd.mqtt.connection.session import connect
 from tests.support.programs import ROOT, wait_for
@@ -41,6 +44,53 @@ async def test_what_the_socket_cannot_take_at_once_follows_later(lab):
         assert session.backlog
         lab.broker.send(signal.SIGCONT)
         assert [await asyncio.wait_for(sizes.get(), 60) for _ in range(8)] == [3_000_000] * 8
+
+
+def before_each_try(monkeypatch, prepare):
+    """`prepare` gets the versions tried so far, and says whether the broker will answer now."""
+    new, versions = module._new_session, []
+
+    def new_session(*arguments):
+        versions.append(5 if arguments[-1] else 3)
+        monkeypatch.setattr(module, "TIMEOUT", 60 if prepare(versions) else 0.05)
+        return new(*arguments)
+
+    monkeypatch.setattr(module, "_new_session", new_session)
+    return versions
+
+
+async def test_a_broker_that_returns_between_two_tries_is_not_taken_for_an_older_one(
+    lab, monkeypatch
+):
+    def thaw_for_the_second(versions):
+        if len(versions) > 1:
+            lab.broker.send(signal.SIGCONT)
+        return len(versions) > 1
+
+    lab.start_broker()
+    lab.broker.send(signal.SIGSTOP)
+    await asyncio.to_thread(os.waitid, os.P_PID, lab.broker.pid, os.WSTOPPED)
+    before_each_try(monkeypatch, thaw_for_the_second)
+    async with connect(parse_broker_url(lab.url), lambda _: None) as session:
+        assert session.version5
+
+
+@pytest.mark.parametrize(
+    ("answer", "tried"), [(b"\x20\x02\0\x01", [5, 3]), (b"", [5, 3, 5, 3]), (None, [5, 3, 5, 3])]
+)
+async def test_an_older_broker_may_refuse_mqtt_5_ignore_it_or_hang_up(monkeypatch, answer, tried):
+    async def serve(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+            reply = b"\x20\x02\0\0" if b"MQTT\x04" in await reader.read(1000) else answer
+            if reply is not None:
+                writer.write(reply)
+                await reader.read(1000)
+
+    versions = before_each_try(monkeypatch, lambda versions: versions[-1] == 3 or answer != b"")
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        broker = parse_broker_url(f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        async with connect(broker, lambda _: None) as session:
+            assert (session.version5, versions) == (False, tried)
 
 
 @given(st.text(max_size=30) | st.from_regex(r"mqtts?://[\w:@\[\]./%]{0,20}", fullmatch=True))

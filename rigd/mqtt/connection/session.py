@@ -186,6 +186,9 @@ async def connect(
     Messages go straight to `receive`, so there is no queue to overflow or to wait in.
     """
     version5, client_id = True, client_id or new_client_id()
+    # A broker that gave no answer to MQTT 5, and then takes 3.1.1, may only have been away. So it
+    # is asked for MQTT 5 once more.
+    in_doubt = asked_again = False
     while True:
         client, session = _new_session(broker, receive, will, client_id, version5)
         try:
@@ -198,12 +201,17 @@ async def connect(
                 elif will and will.qos and code == _NO_QOS:
                     will = replace(will, qos=0)
                 elif version5 and _may_be_older(error) and not isinstance(failure, LoginFailed):
-                    version5 = False
+                    version5, in_doubt = False, code is None and not asked_again
                 else:
                     raise failure from None
                 continue
             check_cancelled()
             try:
+                if in_doubt:
+                    await client.__aexit__(None, None, None)
+                    check_cancelled()
+                    version5, in_doubt, asked_again = True, False, True
+                    continue
                 yield session
                 await client.__aexit__(None, None, None)
             except aiomqtt.MqttError as error:
