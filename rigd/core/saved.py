@@ -1,7 +1,9 @@
 """What a core starts from, and what it leaves for the next."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict, cast
+from typing import Any, cast
+
+from typing_extensions import TypedDict  # Before Python 3.12, pydantic can check no other.
 
 from rigd.mqtt.messages import HistoryEntry, Sections, Trip, Values
 
@@ -43,8 +45,10 @@ class Saved(TypedDict, total=False):
     outputs: Values
     #: In auto: those of the outputs that no controller drives. They are restored after any outage.
     held: Values
-    #: The mode that the rig was in, whatever it is to start in.
+    #: The mode that the rig was in, whatever it is to start in; with `waiting`, the rig was
+    #: still off, and was to enter that mode once it was ready.
     was: str
+    waiting: bool
     trips: list[Trip]
     revision: int
     #: The kind of program that was running.

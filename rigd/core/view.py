@@ -225,10 +225,9 @@ class CoreView:
         """Raises `Refused`."""
         self._supervisor.require_revision(command.if_revision)
         if self.running:
-            message = (
-                f"the rig must be off or tripped; it is {self.state()['starting'] or self.mode}"
-            )
-            raise Refused(Code.WRONG_MODE, message)
+            starting = self.state()["starting"]
+            now = f"goes to {starting} once it is ready" if starting else f"is {self.mode}"
+            raise Refused(Code.WRONG_MODE, f"the rig must be off or tripped; it {now}")
         for name in () if getattr(command, "force", False) else self.running_on:
             how = explain(self._outputs.run_on.reason(name))
             raise Refused(Code.BUSY, f"{name} is {how}; wait for that, or use force to cut it")
@@ -271,6 +270,7 @@ class CoreView:
             outputs=supervisor.outputs_to_resume(),
             held=supervisor.held_to_resume(),
             was=mode.value,
+            waiting=mode is not supervisor.mode,
             trips=supervisor.trips,
             revision=supervisor.revision,
             interrupted=kind,

@@ -72,7 +72,7 @@ class HostedRig:
         self.housekeeping = Housekeeping(self._parts, services, folder / RECORD_FILE)
         self.housekeeping.queue.reload = self._reload
         after = "tripped" if self._parts.core.trips else restored.saved["mode"]
-        self.housekeeping.reporter.started(restored.saved.get("was"), after)
+        self.housekeeping.reporter.started(restored.saved, after)
         self.loop = self._announce_start(restored)
 
     @property

@@ -438,6 +438,9 @@ class Details(TypedDict, total=False):
         str | None, "Of the `restart` that each start gives: the mode until then; null if unknown."
     ]
     after: Annotated[str, "Of the same: the mode that the rig is in, or enters once it is ready."]
+    waited_for: Annotated[
+        str, "Of the same: the mode that the last run was still waiting to enter."
+    ]
     status: Annotated[
         str,
         "Of a program: `started`, `paused`, `continued`, `resumed`, `finished` or `aborted`. "

@@ -101,7 +101,7 @@ class Watch:
         """An event, live or from the record, or a latched trip. Each gives one message."""
         cause, time = event.get("cause"), event.get("time")
         time = float(time) if isinstance(time, int | float) else 0.0
-        if event.get("before") in _RUNNING and time > self._last_restart:
+        if event.get("waited_for", event.get("before")) in _RUNNING and time > self._last_restart:
             self._restarted, self._restart_time = self._restarted or now, time
         is_trip = event.get("type") == "trip"
         identity = programs.Identity(f"trip {cause}"[:200]) if is_trip else programs.identity(event)
@@ -284,6 +284,6 @@ class Watch:
         self._close_restart()
         two_daemons = any(alarm["cause"] == "rival" for alarm in _findings(self._state, "alarms"))
         if self._is_off and not two_daemons:
-            cause = f"The daemon of {self.name} restarted while the rig ran. The rig is off now."
+            cause = f"The daemon of {self.name} restarted, and the rig did not go on. It is off."
             advice = 'Choose a mode. Only `start = "resume"` in its file lets a rig go on.'
             yield self._notice("failure", "restarted, and is off", [cause], advice)

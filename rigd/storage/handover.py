@@ -18,7 +18,7 @@ from rigd.text import make_private_folder, read_bytes, write_atomically
 _MAX_BYTES = 10_000_000
 #: An install is no restart: hours may have passed, and nobody expects it to start a heater.
 _OFF: dict[str, Any] = {"mode": "off", "outputs": {}, "interrupted": None}
-_RUNNING_KEYS = ("profile", "programs", "parked", "abandoned", "was", "held")
+_RUNNING_KEYS = ("profile", "programs", "parked", "abandoned", "was", "waiting", "held")
 
 
 class Handover(NamedTuple):

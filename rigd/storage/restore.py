@@ -110,6 +110,7 @@ class Restorer:
             "outputs": outputs,
             "held": held,
             "was": stored["was"],
+            "waiting": stored.get("waiting", False),
             # What was learnt corrects one model, and would be wrong for another.
             "learnt": stored.get("learnt", {})
             if settings.plain()["model"] == stored["model"]

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from rigd.control.registry import read_section
+from rigd.core.saved import Position
 from rigd.spec.declare import Declared, Invalid, parse
 
 #: Format 1 has no `model`, `profile`, `abandoned` or `by`.
@@ -55,15 +56,6 @@ class _Profile(Declared):
     time: float | None
 
 
-class _Position(Declared):
-    kind: str
-    name: str
-    command: dict[str, Any]
-    time: float | None
-    needs: list[str]
-    place: dict[str, Any]
-
-
 class _Stored(_Items):
     format: int
     rig_file: _Items
@@ -77,12 +69,13 @@ class _Stored(_Items):
     initials: dict[str, float] = {}  # noqa: RUF012
     totals: dict[str, list[float]] = {}  # noqa: RUF012
     was: Literal["off", "manual", "auto", "tripped"] = "off"
+    waiting: bool = False
     trips: list[_Trip]
     revision: int
     history: list[_Entry]
     interrupted: str | None
     profile: _Profile | None = None
-    programs: list[_Position] = []  # noqa: RUF012
+    programs: list[Position] = []  # noqa: RUF012
     parked: dict[str, Annotated[tuple[float, str], Field(strict=False)]] = {}  # noqa: RUF012
     abandoned: str | None = None
     boot: str | None = None

@@ -111,10 +111,11 @@ def test_a_clean_restart_into_off_is_told_once_however_long_it_took(outage):
     assert outage == 1 or "confirmed the safe values" in night.told[0].body
 
 
-def test_a_restart_is_told_from_the_record_alone_but_not_of_a_rig_that_goes_on():
+@pytest.mark.parametrize("before", [{}, {"before": "off", "waited_for": "auto"}])
+def test_a_restart_is_told_from_the_record_alone_but_not_of_a_rig_that_goes_on(before):
     for mode, titles in (("off", ["sump: restarted, and is off"]), ("auto", [])):
         night = Night(mode=mode)
-        night.watch.take(RESTART | {"time": 1e9}, night.now)
+        night.watch.take(RESTART | before | {"time": 1e9}, night.now)
         assert night.wait(10) == titles
 
 

@@ -53,14 +53,19 @@ class Reporter:
             {"type": kind, "t": self.t, "time": time.time(), "message": message, **details}
         )
 
-    def started(self, before: str | None, after: str) -> None:
+    def started(self, saved: Saved, after: str) -> None:
         """The event of a daemon's start."""
+        before = saved.get("was")
+        level = "warning" if before in ENERGISED else "info"
         was = f"the rig was {_in_mode(before)}" if before else "the rig's earlier mode is not known"
+        modes: Details = {"before": before, "after": after}
+        if before and saved.get("waiting"):
+            was = f"the rig was off, waiting to go to {before}"
+            modes |= {"before": "off", "waited_for": before}
         now = f"goes to {after} once it is ready" if after in ENERGISED else f"is {after} now"
         message = f"rigd has started; {was}, and it {now}"
         head: Event = {"type": "restart", "t": 0.0, "time": time.time(), "message": message}
-        level = "warning" if before in ENERGISED else "info"
-        self.publish({**head, "before": before, "after": after}, level)
+        self.publish({**head, **modes}, level)
 
     def command(
         self, message: str, verdict: Verdict, payload: dict[str, Any], by: str | None
@@ -175,7 +180,7 @@ class Reporter:
     def publish_shutdown(self, unconfirmed: Mapping[str, str]) -> None:
         """The retained state says that control has ended, and which outputs may still be on."""
         state = self._core.state()
-        mode = state["starting"] or state["mode"]
+        mode = state["mode"]
         state["shutdown"] = {"time": time.time(), "mode": mode, "unconfirmed": list(unconfirmed)}
         state["alarms"] = [
             {"cause": f"unconfirmed.{name}", "message": self._devices.doubt({name: why})}

@@ -88,18 +88,26 @@ class start_is_told:
             event = next((each for each in events if began <= each["time"] <= until), None)
             if not event:
                 yield f"no event tells of the start {soak.at(began)}"
-            elif number and event["before"] not in _modes_at_end(soak, number - 1, event["before"]):
-                yield f"the start {soak.at(began)} is said to follow the mode {event['before']}"
+            elif number and event["before"] and _end_is_known(soak, number - 1):
+                yield from _misstatements(soak, soak.daemons[number - 1].ended, event)
 
 
-def _modes_at_end(soak, number, said):
-    """Those that the daemon may have saved last. If the soak cannot know, it believes `said`."""
+def _end_is_known(soak, number):
+    """Whether the soak can know what that daemon has saved last."""
     daemon = soak.daemons[number]
     start, end = daemon.ended - 3, daemon.ended
-    unknown = any(soak.broker.fault.during(start - 15, end)) or "full" in soak.disk.during(
-        start, end
-    )
-    unknown |= daemon.began > start or any(soak.shared_name.during(start, end))
-    starting = [m.body["starting"] for m in soak.messages if m.topic == "state" and m.heard <= end]
+    unheard = any(soak.broker.fault.during(start - 15, end)) or daemon.began > start
+    unsaved = "full" in soak.disk.during(start, end)
     moved = soak.daemons[number + 1].words != daemon.words  # `rigd install` turns the rig off.
-    return {said} if unknown or moved else {*soak.modes.during(start, end), *starting[-1:]}
+    return not (unheard or unsaved or moved or any(soak.shared_name.during(start, end)))
+
+
+def _misstatements(soak, end, event):
+    start = f"the start {soak.at(event['time'])}"
+    if event["before"] not in soak.modes.during(end - 3, end):
+        yield f"{start} is said to follow the mode {event['before']}"
+    states = [m for m in soak.messages if m.topic == "state" and m.heard <= end]
+    states = [m for m in states if "shutdown" not in m.body]
+    late = sum(m.heard > end - 3 for m in states)
+    if event.get("waited_for") not in [m.body["starting"] for m in states[-late - 1 :]]:
+        yield f"{start} is said to follow a wait for {event.get('waited_for') or 'no mode'}"
