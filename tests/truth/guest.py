@@ -68,21 +68,24 @@ class _Alarm:
         #: Another thread writes to this to end the wait early.
         self.wake_up = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
 
-    def wait(self, deadline, *descriptors):
-        """It may return early."""
+    def wait(self, deadline, *descriptors, events=select.POLLIN):
+        """It may return early. Returns whether one of the descriptors is ready."""
         if deadline != self._deadline:
             self._socket.send(DEADLINE.pack(deadline))
             self._deadline = deadline
         poll = select.poll()
-        for descriptor in (self._socket, self.wake_up, *descriptors):
+        for descriptor in (self._socket, self.wake_up):
             poll.register(descriptor, select.POLLIN)
-        for descriptor, _ in poll.poll():
+        for descriptor in descriptors:
+            poll.register(descriptor, events)
+        for descriptor, _ in (ready := poll.poll()):
             if descriptor == self.wake_up:
                 os.eventfd_read(descriptor)
             elif descriptor == self._socket.fileno():
                 self._deadline = None
                 if not self._socket.recv(1):
                     os._exit(70)  # The soak has gone.
+        return any(descriptor in descriptors for descriptor, _ in ready)
 
     def __del__(self):
         self._socket.close()
@@ -156,6 +159,23 @@ def _use_clock(shared, address):
             if self._alarm:
                 os.eventfd_write(self._alarm.wake_up, 1)
 
+    def connect_socket(client):
+        """A full listen backlog drops the SYN. Linux repeats it after 1 s and 3 s of real time,
+        which may be minutes on this clock, so new sockets stand in for those repeats.
+        """
+        for patience in (1, 2, client.connect_timeout - 3):
+            sock, deadline = socket.socket(), after(patience)
+            sock.setblocking(False)
+            sock.connect_ex((client.host, client.port))
+            while shared[NANOSECONDS] < deadline:
+                if alarm().wait(deadline, sock.fileno(), events=select.POLLOUT):
+                    if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                        sock.close()
+                        raise OSError(code, os.strerror(code))
+                    return sock
+            sock.close()
+        raise TimeoutError("timed out")
+
     def monotonic():
         return monotonic_ns() / 1e9
 
@@ -172,6 +192,7 @@ def _use_clock(shared, address):
     selectors.EpollSelector.select, threading._allocate_lock = select_, Waiter
     # Without the kernel's timer, rigd uses the event loop's.
     ctypes.CDLL.timerfd_create = staticmethod(lambda *_: -1)
+    paho.Client._create_socket_connection = connect_socket
     # Mosquitto keeps real time, in which a ping may be late on a busy machine.
     connect = paho.Client._send_connect
     paho.Client._send_connect = lambda client, keepalive: connect(client, 3600)
