@@ -1,6 +1,5 @@
 """Build a model from its section, in the names and units of a rig's channels."""
 
-import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -81,7 +80,7 @@ def _in_channels(model: Model, signals: Mapping[str, str], units: Mapping[str, s
     if problems:
         raise Invalid(*problems)
     same = all(scale == Conversion() for scale in scales.values())
-    bound = copy.copy(model) if same else _Converted(model, scales)
+    bound = model if same else _Converted(model, scales)
     bound.inputs, bound.outputs = (
         {names[signal]: units.get(names[signal]) or own[signal] for signal in group}
         for group in (model.inputs, model.outputs)

@@ -34,20 +34,25 @@ def integrate(
 
 
 def integrate_scalar(
-    f: Callable[[float], float], x: float, duration: float, floor: float, tolerance: float
+    f: Callable[[float], float], start: float, duration: float, floor: float, tolerance: float
 ) -> float:
-    """`integrate` for a single state. It makes no lists if the first step is accurate enough."""
-    h, k1 = duration, f(x)
-    try:
-        k2 = f(x + 0.5 * h * k1)
-        k3 = f(x + 0.75 * h * k2)
-        new = x + h * (2 * k1 + 3 * k2 + 4 * k3) / 9
-        miss = abs(6 * k2 + 8 * k3 - 5 * k1 - 9 * f(new)) / (abs(x) + floor)
-        if h / 72 / tolerance * miss <= 1 and math.isfinite(new):
-            return new
-    except FAULTS:  # A shorter step may stay within the range of `f`.
-        pass
-    return integrate(lambda z: [f(z[0])], [x], duration, [floor], tolerance)[0]
+    """`integrate` for a single state. It makes no lists if a few explicit steps will do."""
+    x, left, h, k1 = start, duration, duration, f(start)
+    for _ in range(_MOST_EXPLICIT):
+        try:
+            k2 = f(x + 0.5 * h * k1)
+            k3 = f(x + 0.75 * h * k2)
+            new = x + h * (2.0 * k1 + 3.0 * k2 + 4.0 * k3) / 9.0
+            k4 = f(new)
+        except FAULTS:  # A shorter step may stay within the range of `f`.
+            break
+        miss = abs(6.0 * k2 + 8.0 * k3 - 5.0 * k1 - 9.0 * k4) / (abs(x) + floor)
+        if (error := h / 72.0 / tolerance * miss) <= 1.0 and math.isfinite(new):
+            x, k1, left = new, k4, left - h
+            if left <= 1e-9 * duration:
+                return x
+        h = min(h * _growth(error), left)
+    return integrate(lambda z: [f(z[0])], [start], duration, [floor], tolerance)[0]
 
 
 def _explicit(

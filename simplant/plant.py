@@ -109,6 +109,7 @@ class Plant:
         self._reads_truly = not (self._noise or self._spikes or self._resolution)
         self._backlash = _by_channel(flaws.backlash, self._written)
         self._stiction = _by_channel(flaws.stiction, self._written)
+        self._has_play = bool(self._backlash or self._stiction)
         inputs = list(enumerate(model.inputs))
         factors = [flaws.effect_factor.get(name, 1.0) for name in model.inputs]
         #: The model's input is factor * position + offset.
@@ -232,7 +233,7 @@ class Plant:
                 self._positions[name] = asked - math.copysign(play, gap)
 
     def advance(self) -> None:
-        if self._backlash or self._stiction:
+        if self._has_play:
             self._move_actuators()
         else:
             self._positions.update(self._written)

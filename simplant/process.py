@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from itertools import islice, pairwise
-from operator import getitem
 
 from simplant.lti import split_delay
 from simplant.model import Model, Vector
@@ -25,31 +24,38 @@ class Process:
         self.x = list(x)
         self.v = model.tapped(u)
         self._lead = lead
-        self._lines = [deque([value]) for value in u]
+        #: By input, of those with a delay: its last values, newest first.
+        self._lines: dict[int, deque[float]] = {}
         self._lay_out(model)
 
     def _lay_out(self, model: Model) -> None:
-        taps = [
-            (index, *split_delay(max(0.0, delay - self._lead), self.period))
-            for index, delay in model.taps
-        ]
-        self.model = model
-        for position, line in enumerate(self._lines):
-            length = 2 + max((whole for i, whole, _ in taps if i == position), default=0)
-            self._lines[position] = deque(islice([*line, *[line[-1]] * length], length), length)
+        delays = [(index, max(0.0, delay - self._lead)) for index, delay in model.taps]
+        taps = [(index, *split_delay(delay, self.period)) for index, delay in delays]
+        self.model, self._sources = model, tuple(index for index, _ in delays)
+        #: Each tap's input, and its delay in periods.
+        self._ages = [(index, delay / self.period) for index, delay in delays]
+        before, self._lines = self._lines, {}
+        for index in {index for index, delay in delays if delay}:
+            line = before.get(index) or [self.v[self._sources.index(index)]]
+            length = 2 + max(whole for i, whole, _ in taps if i == index)
+            self._lines[index] = deque(islice([*line, *[line[-1]] * length], length), length)
         cuts = sorted({0.0, 1.0, *(fraction for _, _, fraction in taps)})
-        self._tapped = [self._lines[index] for index, _, _ in taps]
-        #: Each part of a period: its length, and how many samples old each tap is in it.
+        #: Each part of a period: its length; and the taps that are old in it, with line and age.
         self._segments = [
-            ((end - start) * self.period, [whole + (start < part) for _, whole, part in taps])
+            (
+                (end - start) * self.period,
+                tuple(
+                    (tap, self._lines[index], age)
+                    for tap, (index, whole, part) in enumerate(taps)
+                    if (age := whole + (start < part))
+                ),
+            )
             for start, end in pairwise(cuts)
         ]
-        first = zip(self._tapped, self._segments[0][1], model.taps, strict=True)
-        self._first = [(line, age, index) for line, age, (index, _) in first]
         #: For each input: the taps that it reaches at the very start of a step.
         self.prompt = [
-            [tap for tap, (_, age, index) in enumerate(self._first) if index == own and not age]
-            for own in range(len(self._lines))
+            [tap for tap, each in enumerate(taps) if each == (index, 0, 0.0)]
+            for index in range(len(model.inputs))
         ]
 
     def change_model(self, model: Model) -> None:
@@ -65,15 +71,20 @@ class Process:
         return self.model.output(self.x, self.v)
 
     def step(self, u: Vector) -> None:
-        for index, line in enumerate(self._lines):
+        for index, line in self._lines.items():
             line.appendleft(u[index])
-        for duration, ages in self._segments:
-            self.v = v = [*map(getitem, self._tapped, ages)]
+        for duration, old in self._segments:
+            self.v = v = [*map(u.__getitem__, self._sources)]
+            for tap, line, age in old:
+                v[tap] = line[age]
             self.x = self.model.advance(self.x, v, duration)
 
     def coming(self, u: Vector) -> list[float]:
         """The taps as the next step would begin, if its inputs were `u`."""
-        return [line[age - 1] if age else u[index] for line, age, index in self._first]
+        v = [*map(u.__getitem__, self._sources)]
+        for tap, line, age in self._segments[0][1]:
+            v[tap] = line[age - 1]
+        return v
 
     def forecast(self, horizon: float, u: Vector) -> list[float]:
         """The state `horizon` on, from the inputs still in the delay and `u` held from now.
@@ -87,37 +98,42 @@ class Process:
             edges.append(min(samples, edges[-1] + width))
             if len(edges) > _EXACT_SAMPLES:
                 width = math.ceil(width * 1.5)
-        lines = [list(line) for line in self._lines]
+        lines = {index: list(line) for index, line in self._lines.items()}
         x = self.x
         for far, near in pairwise(reversed(edges)):
             v = []
             for index, delay in self.model.taps:
                 shift = (delay - horizon) / self.period
-                v.append(_mean(lines[index], near + shift, far + shift, u[index]))
+                v.append(_mean(lines.get(index, ()), near + shift, far + shift, u[index]))
             x = self.model.advance(x, v, (far - near) * self.period)
         return x
 
     def leap(self, inputs: Sequence[Vector]) -> None:
         """Take many steps as one, with each tap at its mean. Each input has a value for each."""
-        count = len(inputs[0])
-        lines = [[*reversed(new), *line] for new, line in zip(inputs, self._lines, strict=True)]
-        v = [_mean(lines[index], age, age + count, 0.0) for index, age in self._ages()]
+        count, v = len(inputs[0]), []
+        for index, age in self._ages:
+            if age:
+                line = [*reversed(inputs[index]), *self._lines[index]]
+                v.append(_mean(line, age, age + count, 0.0))
+            else:
+                v.append(sum(inputs[index]) / count)
         self.x = self.model.advance(self.x, v, count * self.period)
-        for line, new in zip(self._lines, inputs, strict=True):
-            line.extendleft(new)
-        self.v = [*map(getitem, self._tapped, self._segments[-1][1])]
+        for index, delayed in self._lines.items():
+            delayed.extendleft(inputs[index])
+        self.v = [inputs[index][-1] for index in self._sources]
+        for tap, delayed, whole in self._segments[-1][1]:
+            self.v[tap] = delayed[whole]
 
     def glance(self, count: int, u: Vector) -> list[float]:
         """The outputs after a `leap` of so many steps, if `u` held from now."""
-        v = [_mean([*self._lines[i]], age - count, age, u[i]) for i, age in self._ages()]
+        v = [
+            _mean([*self._lines[index]], age - count, age, u[index]) if age else u[index]
+            for index, age in self._ages
+        ]
         return self.model.output(self.model.advance(self.x, v, count * self.period), v)
 
-    def _ages(self) -> list[tuple[int, float]]:
-        """Each tap's input, and its delay in periods."""
-        return [(i, max(delay - self._lead, 0.0) / self.period) for i, delay in self.model.taps]
 
-
-def _mean(line: list[float], young: float, old: float, future: float) -> float:
+def _mean(line: Vector, young: float, old: float, future: float) -> float:
     """The mean of an input between two ages, in periods. Negative ages hold `future`."""
     if old <= 0:
         return future

@@ -23,7 +23,7 @@ def sound_speed(air_temperature: float) -> float:
 
 def pressure_rate(p: float, fill: float, vent: float, supply: float, ambient: float) -> float:
     """Eq. 13. `fill` and `vent` are each valve's opening times Kv, sound speed and 1 / volume."""
-    inflow = math.sqrt(p * (supply - p)) if 0 < p < supply else 0.0
+    inflow = math.sqrt(p * (supply - p)) if 0.0 < p < supply else 0.0
     outflow = math.sqrt(ambient * (p - ambient)) if p > ambient else 0.0
     return fill * inflow - vent * outflow
 
@@ -32,7 +32,7 @@ def flow_per_kv(p: Number, ambient: float) -> Number:
     """Eq. 14, per Kv and sound speed, for one pressure or for many."""
     if isinstance(p, np.ndarray):
         return np.sqrt(np.maximum(p / ambient - 1, 0.0))
-    return 0.0 if p < ambient else math.sqrt(p / ambient - 1)
+    return 0.0 if p < ambient else math.sqrt(p / ambient - 1.0)
 
 
 class PressureTankParams(Declared):
