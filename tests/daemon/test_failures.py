@@ -262,6 +262,20 @@ def test_a_failure_trips_its_own_rig_and_no_other(lab, sabotage, cause):
     assert client.wait_settled("other", hold=0.2, timeout=60)["mode"] == "auto"
 
 
+@pytest.mark.parametrize("method", ["observe", "written"])
+def test_a_guard_that_fails_in_every_sample_leaves_the_outputs_safe(lab, method):
+    broken = lab.folder / "broken"
+    sabotage = (
+        f"import os; from rigd.core.guards import Guards; sound = Guards.{method}\n"
+        f"Guards.{method} = lambda *a: 1 / 0 if os.path.exists({str(broken)!r}) else sound(*a)"
+    )
+    _, plant, _ = heating(lab, prelude=sabotage)
+    broken.touch()
+    client = lab.client()
+    wait_for(lambda: causes(client) == ["internal"])
+    wait_for(lambda: lab.outputs(plant) == {"heater": 0})
+
+
 def test_the_daemon_imports_nothing_for_plots_or_fits(lab):
     client = lab.client()
     barred = "import sys; sys.modules.update(dict.fromkeys(['scipy', 'matplotlib', 'aiohttp']))"
