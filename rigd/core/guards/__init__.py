@@ -124,7 +124,8 @@ class Guards:
         wanted = setpoints if mode is Mode.AUTO else {}
         self.inhibited, monitors = self.interlocks.inhibited, self._runaways.others
         if cadence := self._cadence:
-            cadence.setpoints, cadence.taken = wanted, taken
+            if wanted != cadence.setpoints or taken != cadence.taken:
+                cadence.retarget(self.t, self.values, wanted, taken)
             if cadence.parallel.stepped or self._testing:
                 monitors = self._runaways.monitors
         if not monitors:

@@ -15,4 +15,4 @@ def block_means(values: Sequence[float], size: int) -> Sequence[float]:
     """Of each whole block of `size` values."""
     if size == 1:
         return values
-    return [sum(values[end - size : end]) / size for end in range(size, len(values) + 1, size)]
+    return [sum(block) / size for block in zip(*[iter(values)] * size, strict=False)]

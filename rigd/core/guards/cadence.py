@@ -49,13 +49,16 @@ class Cadence:
         self._length, self._count = 0, phase(rig)
         #: Of the present block: its length or 0, its corridors, and its steps so far.
         self._block, self._laid, self._deferred = 0, list[Corridor](), list[Step]()
-        #: At the end of the last step: the good readings, and what the actuators delivered.
+        #: The time of the last step; the good readings then, and what the actuators delivered.
+        self._t = 0.0
         self._signals: Values = {}
         #: Whether a mismatch monitor has an alarm.
         self.alarmed = False
         #: As the runaway monitors were last given them: the set-points, and what programs drive.
         self.setpoints: Values = {}
         self.taken: Set[str] = frozenset()
+        #: Whether the present block is free of doubt only as long as those two hold.
+        self._rests_on_setpoints = False
 
     def observe(
         self,
@@ -71,7 +74,8 @@ class Cadence:
         if not (ended := parallel.record(missed, values, held, duties, delivered)):
             return []
         self._signals = signals = {**values, **delivered}
-        step = Step(t, signals if duties is delivered else {**values, **duties}, parallel.held)
+        self._t = t
+        step = t, signals if duties is delivered else {**values, **duties}, parallel.held
         self._count += ended
         deferred = self._deferred
         if len(deferred) < self._block and ended == 1:
@@ -81,9 +85,23 @@ class Cadence:
             else:
                 deferred.append(step)
                 return []
-        self._length = len(deferred) // 2 if self._block else self._length + 1
+        return self._judge(step, values)
+
+    def retarget(self, t: float, values: Values, setpoints: Values, taken: Set[str]) -> None:
+        """The set-points, or what programs drive, have changed in this sample."""
+        if self._block and self._rests_on_setpoints:
+            if self._t == t:
+                self._judge(self._deferred.pop(), values)
+            else:
+                self._catch_up()
+        self.setpoints, self.taken = {**setpoints}, {*taken}
+
+    def _judge(self, step: Step, values: Values) -> list[Finding]:
+        """End the block, if there is one, and take this step on its own."""
+        parallel = self.parallel
+        self._length = len(self._deferred) // 2 if self._block else self._length + 1
         self._catch_up()
-        parallel.advance(t, values)
+        parallel.advance(self._t, values)
         if not parallel.stepped:
             return []
         unexplained, self.alarmed = [], False
@@ -118,7 +136,10 @@ class Cadence:
         for mismatch in self._mismatches:
             mismatch.observe(steps)
         for monitor in self._runaways.model_based:
-            monitor.catch_up(steps, self.setpoints if self.taken.isdisjoint(monitor.loop) else {})
+            monitor.catch_up(steps, self._setpoints_of(monitor))
+
+    def _setpoints_of(self, monitor: ModelBased) -> Values:
+        return self.setpoints if self.taken.isdisjoint(monitor.loop) else {}
 
     def _plan(self) -> None:
         """Begin a block, unless a monitor has a doubt."""
@@ -135,6 +156,10 @@ class Cadence:
             if not (leeway := each.leeway):
                 return
             leeways[each.sensor] = min(leeways.get(each.sensor, math.inf), leeway)
+        idle = [each for each in self._runaways.model_based if each.looks_for_frozen(self._t)]
+        if any(each.may_be_frozen(self._setpoints_of(each)) for each in idle):
+            return
+        self._rests_on_setpoints = bool(idle)
         steps = min(self._length, longest - self._count % longest)
         signals, slopes = self._signals, parallel.slopes_ahead(steps)
         self._laid = [self._corridors[name] for name in leeways]

@@ -48,39 +48,48 @@ class _Range:
         self.low, self.high = low, high
         count = min(max(round(hold / (4 * period)), 2), _PARTS)
         self._part, self._fading = hold / count, math.exp(-hold / count / fade)
-        self._parts = deque([(low, high)] * count, count)
+        #: The ends of each whole part of `hold`, and those of the present part with its age.
+        self._lows, self._highs = deque([low] * count, count), deque([high] * count, count)
         self._low, self._high, self._age = low, high, 0.0
 
     def follow(self, values: list[float], elapsed: float, close: float) -> tuple[float, float]:
         """Takes its values over that time, and returns its widest ends meanwhile. Values that lie
         `close` together count as of one moment.
         """
-        if len(values) == 1:
-            self._add(values[0], elapsed)
-            return self.low, self.high
         low, high = min(values), max(values)
+        if low == high == self.low == self.high:  # All of its parts are alike, and stay so.
+            self._age = (self._age + elapsed) % self._part
+            return low, high
+        if len(values) == 1:
+            self._add(values, elapsed)
+            return self.low, self.high
         widest = min(self.low, low), max(self.high, high)
         if high - low <= close or self._age + elapsed < self._part:
             self._low, self._high = min(self._low, low), max(self._high, high)
             self.low, self.high = widest
             values = values[-1:] * (int(elapsed / self._part) + 1)
-        for value in values:
-            self._add(value, elapsed / len(values))
+        self._add(values, elapsed / len(values))
         return widest
 
-    def _add(self, value: float, elapsed: float) -> None:
-        self._low, self._high = min(self._low, value), max(self._high, value)
-        self._age += elapsed
-        if self._age >= self._part:
-            passed = min(int(self._age / self._part), len(self._parts))
-            self._parts.extend([(self._low, self._high)] * passed)
-            lows, highs = zip(*self._parts, strict=True)
-            low, high, fading = min(lows), max(highs), self._fading**passed
-            self.low = low - max(low - self.low, 0.0) * fading
-            self.high = high + max(self.high - high, 0.0) * fading
-            self._low, self._high, self._age = value, value, self._age % self._part
-        elif not self.low <= value <= self.high:
-            self.low, self.high = min(self.low, value), max(self.high, value)
+    def _add(self, values: list[float], each: float) -> None:
+        """`each` is the time for which one of them has lasted."""
+        for value in values:
+            if value < self._low:
+                self._low, self.low = value, min(self.low, value)
+            if value > self._high:
+                self._high, self.high = value, max(self.high, value)
+            self._age += each
+            if self._age >= self._part:
+                self._end_part()
+                self._low = self._high = value
+
+    def _end_part(self) -> None:
+        passed = min(int(self._age / self._part), len(self._lows))
+        self._lows.extend([self._low] * passed)
+        self._highs.extend([self._high] * passed)
+        low, high, fading = min(self._lows), max(self._highs), self._fading**passed
+        self.low, self.high = low - (low - self.low) * fading, high + (self.high - high) * fading
+        self._age %= self._part
 
 
 class MismatchMonitor:
@@ -129,16 +138,16 @@ class MismatchMonitor:
 
     def observe(self, steps: Sequence[Step]) -> bool:
         """Takes the steps that the model has just taken. Returns whether no plant fits."""
-        new = [index for index, step in enumerate(steps) if self.sensor not in step.held]
+        new = [index for index, (_, _, held) in enumerate(steps) if self.sensor not in held]
         modelled, total = self._parallel.value(self.sensor), len(steps)
         if new and (count := new[-1] + 1) < total:  # A slow reading counts at its own time.
             then = self._modelled + (modelled - self._modelled) * count / total
-            unexplained = self._judge(steps[:count], new, then)
-            return self._judge(steps[count:], [], modelled) or unexplained
-        return self._judge(steps, new, modelled)
+            unexplained = self._judge(steps[:count], True, then)
+            return self._judge(steps[count:], False, modelled) or unexplained
+        return self._judge(steps, bool(new), modelled)
 
-    def _judge(self, steps: Sequence[Step], new: list[int], modelled: float) -> bool:
-        """`new` says which steps have a new reading, and `modelled` is the model's at the last."""
+    def _judge(self, steps: Sequence[Step], new: bool, modelled: float) -> bool:
+        """`new` says whether the last step has a new reading, and `modelled` is the model's."""
         t, signals, _ = steps[-1]
         elapsed, self._t, before = t - self._t, t, (self._low, self._high)
         if self.finding and t - self._seen_at > self._stays:
@@ -155,7 +164,7 @@ class MismatchMonitor:
         if not new:
             return False
         noise = self._noise
-        noise.extend([steps[index].signals[self.sensor] for index in new])
+        noise.extend([each[self.sensor] for _, each, held in steps if self.sensor not in held])
         deviation = max(self._noise_factor * noise.deviation, self._setting.noise)
         margin = _DEVIATIONS * deviation + noise.resolution + self._slack
         # Once an edge presses on the reading, each step counts toward the alarm.
@@ -223,7 +232,7 @@ class MismatchMonitor:
 
     def _follow_inputs(self, steps: Sequence[Step], elapsed: float) -> bool:
         """Returns whether their ends have changed, in quanta."""
-        signals = [step.signals for step in steps]
+        signals = [each for _, each, _ in steps]
         if not self._ranges:
             self._ranges = self._first_ranges([signals[0][name] for name in self._names])
         columns = [[*map(itemgetter(name), signals)] for name in self._names]

@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Collection, Container, Iterable, Mapping
-from typing import NamedTuple
 
 from rigd.control.support.expectation import Expectation
 from rigd.core.guards import allowances
@@ -22,16 +21,9 @@ _MOST_STEPS = 50
 _FORECAST_POINTS = 4
 
 Values = Mapping[str, float]
-
-
-class Step(NamedTuple):
-    """The sample with which a step of the model ends."""
-
-    t: float
-    #: The good readings; and the outputs, of which a relay with a cycle has its duty.
-    signals: Values
-    #: The slow sensors that have had no new reading since the step before.
-    held: Container[str]
+#: The sample with which a step of the model ends: its time; the good readings and the outputs, of
+#: which a relay with a cycle has its duty; and the slow sensors with no new reading in the step.
+Step = tuple[float, Values, Container[str]]
 
 
 class ParallelModel:
@@ -50,12 +42,13 @@ class ParallelModel:
         self.samples = max(math.floor(longest / rig.period + EPSILON), 1)
         self.step = self.samples * rig.period
         self._positions = {name: list(model.outputs).index(name) for name in ranges}
-        self._names = list(model.inputs)
+        self._names = tuple(model.inputs)
         #: The last value of each input, among others. One whose sensor is bad keeps it.
         self._signals = dict(zip(self._names, model.nominal, strict=True))
-        #: The inputs in each sample that it has not stepped over, and how many are in no step yet.
-        self._inputs: list[Vector] = []
-        self._pending = 0
+        #: The inputs of the samples that it has not stepped over, one sample's after another's.
+        self._inputs: list[float] = []
+        #: The whole steps among those samples, and the samples that are in no step yet.
+        self._ended = self._pending = 0
         self._duties: Values = {}
         #: The slow sensors that have had no new reading in its present step.
         self.held: Collection[str] = ()
@@ -91,22 +84,25 @@ class ParallelModel:
         """Returns how many steps have ended. Until it runs, each sample ends one."""
         signals, self._duties = self._signals, duties
         signals |= delivered
-        self._inputs.append([*map(signals.__getitem__, self._names)])
+        self._inputs += map(signals.__getitem__, self._names)
         signals |= values  # A disturbance holds from its reading on.
         self.held = {*held}.intersection(self.held) if held and self._pending else held
         self.stepped = False
         if missed:
             missed = min(missed, (_MOST_STEPS + 1) * self.samples)
-            self._inputs += self._inputs[-1:] * missed
-        ended, self._pending = divmod(self._pending + missed + 1, self.samples)
+            self._inputs += self._inputs[-len(self._names) :] * missed
+        self._pending += missed + 1
+        if self._pending < self.samples and self._process:
+            return 0
+        ended, self._pending = divmod(self._pending, self.samples)
+        self._ended += ended
         return ended if self._process else 1
 
     def advance(self, t: float, values: Values) -> None:
         """Take the steps that have ended, or start from these readings."""
-        steps = len(self._inputs) // self.samples
         try:
-            if self._process and steps <= _MOST_STEPS:
-                self._note(self._take(steps, merged=False))
+            if self._process and self._ended <= _MOST_STEPS:
+                self._note(self._take(self._ended, merged=False))
                 self.stepped = True
             else:
                 self.stepped = self._start(t, values)
@@ -124,16 +120,17 @@ class ParallelModel:
 
     def _take(self, steps: int, merged: bool) -> Vector:
         """Returns the outputs after them."""
-        process, size = self._process, self.samples
+        process, inputs, width = self._process, self._inputs, len(self._names)
         assert process
-        rows, self._inputs = self._inputs[: steps * size], self._inputs[steps * size :]
-        means = [block_means(column, size) for column in zip(*rows, strict=True)]
+        end, self._ended = steps * self.samples * width, self._ended - steps
+        means = [block_means(inputs[index:end:width], self.samples) for index in range(width)]
+        self._inputs = inputs[end:]
         if merged:
             process.leap(means)
         else:
             for u in zip(*means, strict=True):
                 process.step(u)
-        v = self._model.tapped(rows[-1]) if self._prompt else process.v
+        v = self._model.tapped(inputs[end - width : end]) if self._prompt else process.v
         return self._model.output(process.x, v)
 
     def _note(self, outputs: Vector, steps: int = 1) -> None:
@@ -152,7 +149,7 @@ class ParallelModel:
         self._process, self.stepped = None, False
 
     def _start(self, t: float, values: Values) -> bool:
-        self._process, self._inputs, self._pending = None, [], 0
+        self._process, self._inputs, self._ended, self._pending = None, [], 0, 0
         values, self.estimates = {**values, **self.estimates}, {}
         levels = {i: values[name] for name, i in self._positions.items() if name in values}
         if not levels:

@@ -80,6 +80,43 @@ def test_a_probe_that_freezes_unseen_is_tested_as_soon_once_the_setpoint_rises(b
     assert blocked == singly and ("trip", "runaway.y") in [each[:2] for each in blocked]
 
 
+def idle_at_a_frozen_reading():
+    """The reading is stuck just short of its set-point, and the output has long been idle."""
+    bench = Bench(quick_bath({"mismatch": False}) | {"plant": {}})
+    bench.run(400)
+    bench.send("mode", mode="manual")
+    bench.send("output", values={"u": 0})
+    bench.plant.inject("y", bench.sample.setpoints["y"] - 0.001)
+    bench.run(250)
+    return bench
+
+
+def test_an_idle_loop_whose_reading_cannot_prove_frozen_is_judged_in_blocks(monkeypatch):
+    bench, judged = idle_at_a_frozen_reading(), []
+    bench.send("mode", mode="auto")
+    advance = ParallelModel.advance
+    monkeypatch.setattr(ParallelModel, "advance", lambda *a: judged.append(advance(*a)))
+    bench.run(200)
+    assert len(judged) < 200 / 4
+
+
+@pytest.mark.parametrize("wait", range(0, 12, sweep(5, 1)))
+@pytest.mark.parametrize("mode_first", [True, False])
+def test_a_frozen_reading_trips_as_soon_once_it_is_beyond_its_setpoint(both_ways, wait, mode_first):
+    def events():
+        bench = idle_at_a_frozen_reading()
+        if mode_first:
+            bench.send("mode", mode="auto")
+        bench.run(wait)
+        bench.send("setpoint", values={"y": 40})
+        bench.send("mode", mode="auto")
+        bench.run(20)
+        return [each for each in told(bench) if each[1] == "runaway.y"]
+
+    singly, blocked = both_ways(events)
+    assert blocked == singly and "trip" in [each[0] for each in blocked]
+
+
 def test_missed_samples_bad_readings_and_commands_in_a_block_raise_nothing_new(both_ways):
     def events():
         bench, chance = Bench(quick_bath()), random.Random(1)

@@ -153,7 +153,7 @@ class ModelBased(Monitor):
         trend, sensor, total = self._trend, self.sensor, len(steps)
         times, signals, _ = zip(*steps, strict=True)
         readings = [*map(itemgetter(sensor), signals)]
-        trend.noise.extend([step.signals[sensor] for step in steps if sensor not in step.held])
+        trend.noise.extend([each[sensor] for _, each, held in steps if sensor not in held])
         (value, low, high), self._modelled = self._modelled, self._model_now()
         rise, low_rise, high_rise = map(sub, self._modelled, (value, low, high))
         start = 0
@@ -200,7 +200,7 @@ class ModelBased(Monitor):
             self._end_tests(passed=False)
         if shortfall <= least and not self._tests:
             way.origin, self._suspect_since = way.value, None
-            self._quiet = trend.noise.known and not self._idle_for_long(now.t, scales.time / 4)
+            self._quiet = trend.noise.known
             return shortfall
         self._quiet = False
         way.origin = min(way.origin, way.value)
@@ -273,6 +273,22 @@ class ModelBased(Monitor):
         if not (due and self._error(now) < -self._trend.tolerance):
             return False
         return self._response.frozen(now.t - self._idle_at, self._wait + self._scales.time)
+
+    def looks_for_frozen(self, t: float) -> bool:
+        """Whether its loop has been idle so long that a frozen reading would show in a block."""
+        return bool(self.loop) and self._idle_for_long(t, self._scales.time / 4)
+
+    def may_be_frozen(self, setpoints: Mapping[str, float]) -> bool:
+        """Whether `_frozen_beyond` can come true within a block, if these set-points hold.
+
+        It takes a reading that has long stayed within its tolerance, and ends further than that
+        beyond the set-point. One that has lately moved, or been short of the set-point, cannot.
+        """
+        if not setpoints:
+            return False
+        y = self._trend.last(self._wait + self._scales.time / 2)
+        beyond = min(y) > self._scales.toward * setpoints[self.sensor]
+        return beyond and max(y) - min(y) <= 2 * self._trend.tolerance
 
     def _idle_for_long(self, t: float, ahead: float = 0.0) -> bool:
         """Whether a frozen reading would show by now, or within the time `ahead`."""
