@@ -32,6 +32,7 @@ class Process:
         delays = [(index, max(0.0, delay - self._lead)) for index, delay in model.taps]
         taps = [(index, *split_delay(delay, self.period)) for index, delay in delays]
         self.model, self._sources = model, tuple(index for index, _ in delays)
+        self._one_tap_each = self._sources == tuple(range(len(model.inputs)))
         #: Each tap's input, and its delay in periods.
         self._ages = [(index, delay / self.period) for index, delay in delays]
         before, self._lines = self._lines, {}
@@ -74,14 +75,14 @@ class Process:
         for index, line in self._lines.items():
             line.appendleft(u[index])
         for duration, old in self._segments:
-            self.v = v = [*map(u.__getitem__, self._sources)]
+            self.v = v = [*u] if self._one_tap_each else self.model.tapped(u)
             for tap, line, age in old:
                 v[tap] = line[age]
             self.x = self.model.advance(self.x, v, duration)
 
     def coming(self, u: Vector) -> list[float]:
         """The taps as the next step would begin, if its inputs were `u`."""
-        v = [*map(u.__getitem__, self._sources)]
+        v = [*u] if self._one_tap_each else self.model.tapped(u)
         for tap, line, age in self._segments[0][1]:
             v[tap] = line[age - 1]
         return v

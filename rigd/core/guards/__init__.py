@@ -33,7 +33,8 @@ class Guards:
         #: The sensors without which the rig may not run, whatever its controller.
         self.needed = self.interlocks.needed | readings.actuators.needed
         self._movement, self._timing = Movement(rig), Timing(rig.trips)
-        self._votes = list(votes(rig))
+        self._votes = tuple(votes(rig))
+        self._has_movement, self._has_timing = bool(self._movement.watched), self._timing.enabled
         self._use_model(rig)
         self._unexplained: list[Finding] = []
         #: Whether a runaway monitor has tests under way, and so needs each sample.
@@ -73,7 +74,7 @@ class Guards:
             failures = {name: each.detail for name, each in bad.items() if each is not NOT_YET}
             self._reads.update(t, failures, readings.silent_since())
         self.interlocks.observe(t, values)
-        if self._movement.watched:
+        if self._has_movement:
             self._movement.observe(t, values, self._held)
         if missed:
             self._timing.missed(t, missed)
@@ -196,9 +197,9 @@ class Guards:
             found += self.interlocks.trips()
         if self._reads.recent or self._writes.recent:
             found += self.failed_io(needed)
-        if self._movement.watched:
+        if self._has_movement:
             found += self._movement.trips(self.t, self.values)
-        if self._timing.enabled:
+        if self._has_timing:
             found += self._timing.trips(self.t)
         found += self._unexplained
         if self.readings.actuators.failing:

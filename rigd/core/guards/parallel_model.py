@@ -84,7 +84,8 @@ class ParallelModel:
         """Returns how many steps have ended. Until it runs, each sample ends one."""
         signals, self._duties = self._signals, duties
         signals |= delivered
-        self._inputs += map(signals.__getitem__, self._names)
+        for name in self._names:
+            self._inputs.append(signals[name])
         signals |= values  # A disturbance holds from its reading on.
         self.held = {*held}.intersection(self.held) if held and self._pending else held
         self.stepped = False
