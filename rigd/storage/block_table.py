@@ -181,5 +181,5 @@ class BlockTable:
         """As one text. Each row of a result takes the GIL, which a busy daemon is slow to give."""
         fields = "id||' '||count||' '||hex(header)||' '||hex(extras)||' '||hex(numbers)"
         ((text,),) = self._select(f"SELECT group_concat({fields}) {_PLAIN}", 0, LAST_SEQ)
-        rows = sorted((row.split(" ") for row in text.split(",")), key=lambda row: int(row[0]))
+        rows = sorted((row.split(" ", 4) for row in text.split(",")), key=lambda row: int(row[0]))
         return [(int(row[1]), False, *map(bytes.fromhex, row[2:])) for row in rows]

@@ -5,7 +5,6 @@ import errno
 import json
 import math
 import os
-import random
 import sqlite3
 import time
 from collections.abc import Callable, Sequence
@@ -33,6 +32,7 @@ _TRIM_EVERY = 10_000
 _TRUNCATE_WAL = "PRAGMA wal_checkpoint(TRUNCATE)"
 HELD_OPEN = "another program keeps a query on it open, so that its -wal file grows; close that"
 SETTINGS = "settings"
+_sync: Callable[[int], None] = getattr(os, "fdatasync", os.fsync)  # macOS lacks the first.
 
 
 class EventRow(NamedTuple):
@@ -55,11 +55,16 @@ class Database:
     ) -> None:
         """`report` is called for each deletion and each new file."""
         self._path, self._limits, self._head, self._report = path, limits, head, report
+        self._name = str(path)
         self._connection: sqlite3.Connection | None = None
+        #: A descriptor of the log, for as long as commits leave it to `sync` to wait for the disk.
+        self._wal_fd: int | None = None
         self.run: int | None = None
         self._ageing: Ageing | None = None
         self.disk, self._backlog = Disk(path.parent), Marker(path, head[0])
-        self._checkpoint_due, self._untrimmed, self._unpacked, self._appends = 0.0, 0, 0, 0
+        self._checkpoint_due, self._untrimmed, self._unpacked = 0.0, 0, 0
+        #: The shares of their cycles by which the checkpoints and the next packing come early.
+        self._phase = self._pack_early = 0.0
         #: Earlier runs that a crash has left with plain blocks.
         self._to_pack: list[int] = []
         #: What a sample took in the newest packed block.
@@ -79,6 +84,9 @@ class Database:
         #: Whether a reader blocks the checkpoints.
         self.held_open = False
 
+    def stagger(self, phase: float) -> None:
+        self._phase = self._pack_early = phase
+
     @property
     def size(self) -> int:
         return self._file.st_size if self._file else 0
@@ -90,9 +98,9 @@ class Database:
     def _open(self) -> sqlite3.Connection:
         mode = make_rig_folder(self._path.parent)
         self._real = self._path.resolve()
-        self.disk.folder = self._real.parent  # The record may be a link to another disk.
+        self.disk.watch(self._real.parent)  # The record may be a link to another disk.
         self._require_room(0)
-        self._wal = Path(f"{self._real}-wal")
+        self._wal = f"{self._real}-wal"
         if not self._real.exists():  # SQLite would make it 0644. Its log takes the file's mode.
             self._real.touch(mode)
         self._file = self._real.stat()
@@ -102,8 +110,7 @@ class Database:
         self._connection = db = sqlite3.connect(
             self._real, timeout=1.0, isolation_level=None, cached_statements=4
         )
-        # Rigs that started together are to pack at different times.
-        self._pack_at = min(_PACK_AT, 0.6 * self._wal_pages * _PAGE) * random.uniform(0.8, 1)
+        self._pack_at = min(_PACK_AT, 0.6 * self._wal_pages * _PAGE)
         owner, found = (
             db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version")
         )
@@ -127,30 +134,49 @@ class Database:
         self._wal_file, self._checkpoint_due = _status(self._wal), 0.0
         return db
 
-    def append(self, samples: Sequence[Row], events: Sequence[EventRow], most: int) -> None:
-        """`most` is the most bytes that they take."""
+    def append(
+        self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool = True
+    ) -> None:
+        """`most` is the most bytes that they take. Call `upkeep` once they are on the disk.
+
+        Without `wait`, they outlast a crash at once, but a power cut only after `sync`. That is for
+        samples alone: if `sync` fails, they can be given again without being stored twice.
+        """
         try:
             try:
-                self._append(samples, events, most)
+                self._append(samples, events, most, wait)
             except sqlite3.DatabaseError as error:
                 if type(error) is not sqlite3.DatabaseError:  # Its subclasses are transient errors.
                     raise
                 self._keep_aside(error)
-                self._append(samples, events, most)
+                self._append(samples, events, most, wait)
         except (OSError, sqlite3.Error):
             self._backlog.set()
             raise
-        self._backlog.clear()
 
-    def _append(self, samples: Sequence[Row], events: Sequence[EventRow], most: int) -> None:
+    def sync(self) -> None:
+        """Wait until what was appended is on the disk."""
+        if self._wal_fd is not None:
+            try:
+                _sync(self._wal_fd)
+            except OSError:
+                self.close()
+                self._backlog.set()
+                raise
+
+    def _append(
+        self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool
+    ) -> None:
         try:
             if self._connection:
                 self._check_file(self._connection)
             db = self._connection or self._open()
-            if self.held_open or not self._appends % max(self._wal_pages // 100, 1):
-                self._limit_wal(db)
-            self._appends += 1
+            self._limit_wal(db)
             self._require_room(most)
+            if wait or not (self.run and self._wal_file):
+                self._sync_each_commit(db)
+            elif self._wal_fd is None:
+                self._defer_syncs(db)
             if self.run and not events:
                 size = block_table.append(db, self.run, samples)
             else:
@@ -163,7 +189,26 @@ class Database:
             raise
         self._newest = (self.run or 0, samples[-1].seq) if samples else self._newest
         self._unpacked, self._untrimmed = self._unpacked + size, self._untrimmed + most
-        self._upkeep(db)
+
+    def _defer_syncs(self, db: sqlite3.Connection) -> None:
+        """In WAL mode, FULL adds to NORMAL only a sync of the log after each commit.
+
+        SQLite holds no lock on the log itself, so closing a second descriptor releases none.
+        """
+        with contextlib.suppress(OSError):  # Without a descriptor to spare, each commit syncs.
+            self._wal_fd = os.open(self._wal, os.O_WRONLY)
+            db.execute("PRAGMA synchronous = NORMAL")
+
+    def _sync_each_commit(self, db: sqlite3.Connection) -> None:
+        if self._wal_fd is not None:
+            db.execute("PRAGMA synchronous = FULL")
+            self._close_wal_fd()
+
+    def _close_wal_fd(self) -> None:
+        fd, self._wal_fd = self._wal_fd, None
+        if fd is not None:
+            with contextlib.suppress(OSError):
+                os.close(fd)
 
     def _append_with_events(
         self, db: sqlite3.Connection, samples: Sequence[Row], events: Sequence[EventRow]
@@ -201,15 +246,22 @@ class Database:
                 end = run.ends[1]
             datasets.interrupt_programs(db, datasets.Moment(run.number, *end))
 
-    def _upkeep(self, db: sqlite3.Connection) -> None:
+    def upkeep(self) -> None:
         """A failure here is not one of the rows just written. The next write meets it again."""
+        db = self._connection
+        assert db
+        self._backlog.clear()
         if self.datasets_changed:
             self.datasets_changed, self._checkpoint_due = False, 0.0
             with contextlib.suppress(sqlite3.Error):
                 self.open_datasets = datasets.entries(db, "status = ?", datasets.OPEN)
         # While the log is held open, packing or deleting would only make it longer.
-        if self._unpacked > self._pack_at and self.run and not self.held_open:
-            self.sample_bytes, self._unpacked = self._pack(db, self.run) or self.sample_bytes, 0
+        is_full = self._unpacked > self._pack_at * (1 - self._pack_early)
+        if is_full and self.run and not self.held_open:
+            sample_bytes = self._pack(db, self.run)
+            if self._unpacked > self._pack_at / 2:  # A short block would overstate the growth.
+                self.sample_bytes = sample_bytes or self.sample_bytes
+            self._unpacked, self._pack_early = 0, 0.0
         elif self._to_pack and not self.held_open:
             self._pack(db, self._to_pack.pop())
         if self._ageing and (self._ageing.is_due or self._untrimmed > _TRIM_EVERY):
@@ -232,7 +284,8 @@ class Database:
             raise OSError(errno.ENOSPC, "the disk is full, but for the saved state's room")
 
     def _checkpoint(self, db: sqlite3.Connection) -> None:
-        self._checkpoint_due = time.monotonic() + _CHECKPOINT_EVERY
+        cycles = math.floor(time.monotonic() / _CHECKPOINT_EVERY + self._phase)
+        self._checkpoint_due = (cycles + 1 - self._phase) * _CHECKPOINT_EVERY
         with contextlib.suppress(sqlite3.OperationalError):  # The rows are safe in the log.
             busy, written, copied = db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
             self._checkpointed = (
@@ -241,7 +294,8 @@ class Database:
 
     def _check_file(self, db: sqlite3.Connection) -> None:
         """Close a file that is no longer at its path: SQLite would write on, unseen."""
-        was, now = self._file, _if_same_file(self._path, self._file)
+        was, now = self._file, _if_same_file(self._name, self._file)
+        log = _if_same_file(self._wal, self._wal_file)
         if not (was and now):
             with contextlib.suppress(sqlite3.Error):  # A file that was moved gets its last rows.
                 db.execute(_TRUNCATE_WAL)
@@ -252,11 +306,11 @@ class Database:
             self._abandon()
             moved.rename(self._real)
             self._start_new_file("replaced", f"{self._path} was overwritten")
-        elif self._wal_file and not _if_same_file(self._wal, self._wal_file):
+        elif self._wal_file and not log:
             db.execute(_TRUNCATE_WAL)
             self.close()
         else:
-            self._file = now
+            self._file, self._wal_file = now, log
 
     @property
     def _is_ours(self) -> bool:
@@ -299,7 +353,7 @@ class Database:
 
     def _limit_wal(self, db: sqlite3.Connection) -> None:
         """While an outside reader keeps a cursor open, the log cannot be checkpointed."""
-        self.held_open, size = False, log.st_size if (log := _status(self._wal)) else 0
+        self.held_open, size = False, self._wal_file.st_size if self._wal_file else 0
         if size > 3 * self._wal_pages * _PAGE:
             _, written, copied = db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
             self.held_open = copied < written or bool(db.execute(_TRUNCATE_WAL).fetchone()[0])
@@ -318,6 +372,7 @@ class Database:
         if (db := self._connection) and self.run:
             with contextlib.suppress(OSError, sqlite3.Error):
                 self._require_room(self._unpacked)
+                self._sync_each_commit(db)
                 self._pack(db, self.run)
                 with db:
                     db.execute("BEGIN IMMEDIATE")
@@ -326,20 +381,21 @@ class Database:
         self.close()
 
     def close(self) -> None:
+        self._close_wal_fd()
         if self._connection:
             with contextlib.suppress(sqlite3.Error):
                 self._connection.close()
             self._connection = None
 
 
-def _status(path: Path) -> os.stat_result | None:
+def _status(path: str | Path) -> os.stat_result | None:
     try:
-        return path.stat()
+        return os.stat(path)  # noqa: PTH116 (a Path adds three calls to each look)
     except (FileNotFoundError, NotADirectoryError):
         return None
 
 
-def _if_same_file(path: Path, earlier: os.stat_result | None) -> os.stat_result | None:
+def _if_same_file(path: str | Path, earlier: os.stat_result | None) -> os.stat_result | None:
     """Its status now, if the file at `path` is still the earlier one."""
     now = _status(path)
     return now if earlier and now and os.path.samestat(earlier, now) else None

@@ -20,7 +20,7 @@ class Disk:
     """Its methods may block, and raise `OSError`."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self._folder = folder
         self._checked = 0.0
         #: Bytes: its size, and what records may still take.
         self.size = self._room = 0
@@ -29,15 +29,19 @@ class Disk:
         #: Set as rigd ends: what still waits may then take half of a large reserve.
         self.is_shutting_down = False
         self._hourly: deque[tuple[float, int]] = deque(maxlen=_HOURS_KEPT + 1)
+        #: The bytes a second that it loses, as the median of the last hours.
+        self._steady_loss = 0.0
+
+    def watch(self, folder: Path) -> None:
+        self._folder, self.device = folder, folder.stat().st_dev
 
     def room(self) -> int:
         """The free bytes, less a reserve for the saved states."""
         now = time.monotonic()
         if self._room > _AMPLE and now - self._checked < _CHECK_EVERY:
             return self._room
-        found = os.statvfs(self.folder)
+        found = os.statvfs(self._folder)
         self._checked, self.size = now, found.f_blocks * found.f_frsize
-        self.device = self.folder.stat().st_dev
         reserve = min(max(_RESERVE_SHARE * self.size, _MIN_RESERVE), _MAX_RESERVE)
         if self.is_shutting_down:
             reserve = max(reserve / 2, _MIN_RESERVE)
@@ -45,6 +49,8 @@ class Disk:
         self._room = int(found.f_bavail * found.f_frsize - reserve) if self.size else 2**62
         if not self._hourly or now - self._hourly[-1][0] >= _HOUR:
             self._hourly.append((now, self._room))
+            losses = [(a - b) / (then - first) for (first, a), (then, b) in pairwise(self._hourly)]
+            self._steady_loss = statistics.median_low(losses) if len(losses) >= _MIN_HOURS else 0.0
         return self._room
 
     def days_left(self, growth: float) -> float | None:
@@ -52,7 +58,5 @@ class Disk:
 
         Other programs count by the median of the hourly losses, so one large copy does not.
         """
-        losses = [(a - b) / (then - first) for (first, a), (then, b) in pairwise(self._hourly)]
-        seen = statistics.median_low(losses) if len(losses) >= _MIN_HOURS else 0.0
-        rate = max(growth / WARN_WITHIN, seen)
+        rate = max(growth / WARN_WITHIN, self._steady_loss)
         return max(self._room, 0) / rate / DAY if rate > 0 and self.size else None

@@ -2,6 +2,9 @@
 
 What cannot be written waits in the queue, and is tried again. Only a full queue loses anything,
 and the record then says what.
+
+Code runs on cold caches after each wait for the disk. So the thread commits the samples of a group
+of records first, and then waits for the disk to take each: a group commit.
 """
 
 import json
@@ -28,6 +31,9 @@ from rigd.text import clock
 FLUSH_EVERY = 0.75
 #: The most records that are written in one wake-up, and the fewest wake-ups for all of them.
 _BATCH, _FEWEST_BATCHES = 10, 4
+#: A group commit adds its own duration to what a power cut can lose. Where it would take more than
+#: this many seconds, as on a slow disk, each record is written alone.
+_GROUP_TIME = 0.05
 #: Bytes of memory for what waits: of one rig, and of all rigs of a process.
 _QUEUE_OF_RIG, _QUEUE_OF_PROCESS = 16_000_000, 128_000_000
 #: Samples leave the rest of a queue to events. What datasets are made from may go beyond it.
@@ -46,6 +52,9 @@ _FORECAST_EVERY = 2.0
 _HYSTERESIS = 1.2
 #: Until a block is packed, a sample is taken to lose only its number and its tick by compression.
 _COUNTER_BYTES = 16
+#: Its multiples spread any number of records evenly over a cycle, so that rigs which start together
+#: pack, checkpoint and take their snapshots at different times.
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def _with_intervals(rig: Rig) -> dict[str, Any]:
@@ -71,6 +80,9 @@ class Recording:
         #: The most bytes that may wait.
         self.room = _QUEUE_OF_RIG
         self._queue: deque[Row | EventRow] = deque()
+        #: What has left the queue and may not be on the disk yet, and its bytes of memory.
+        self._piece: list[Row | EventRow] = []
+        self._piece_bytes = 0
         #: Bytes of memory that have entered the queue, and that have left it for the disk.
         self.added = self.written = 0
         self.is_urgent, self._settings = False, ""
@@ -92,6 +104,11 @@ class Recording:
         #: Set once nothing more will be added.
         self.ended = False
         self._snapshot = time.monotonic(), 0
+
+    def stagger(self, phase: float) -> None:
+        """Bring its periodic work forward by this share of each cycle, before the first sample."""
+        self._database.stagger(phase)
+        self._snapshot = time.monotonic() - phase * _STATE_EVERY, 0
 
     def wants_state(self) -> bool:
         """Whether a replay may have to begin here: after a loss, and as old samples age out."""
@@ -175,7 +192,7 @@ class Recording:
 
     @property
     def waiting(self) -> bool:
-        return bool(self._queue or self._unwritten)
+        return bool(self._queue or self._piece or self._unwritten)
 
     @property
     def failure(self) -> str:
@@ -240,26 +257,67 @@ class Recording:
             if self._unwritten:
                 self._write_piece()
         except Exception as error:  # The thread serves other rigs too.
-            self._failure = str(getattr(error, "strerror", None) or error), time.monotonic()
+            self._fail(error)
+
+    def commit(self) -> bool:
+        """The first part of a `flush` in a group. Returns whether `sync` has to follow."""
+        if self._losses or self._unwritten or self.added - self.written > _PIECE:
+            self.flush()
+            return False
+        self.is_urgent, self._progress_at = False, time.monotonic()
+        try:
+            if self._queue:
+                self._append_piece(wait=False)
+        except Exception as error:
+            self._fail(error)
+        return bool(self._piece)
+
+    def sync(self) -> bool:
+        """The second part. Returns whether `settle` has to follow."""
+        try:
+            self._database.sync()
+        except OSError as error:
+            self._fail(error)
+            return False
+        return True
+
+    def settle(self) -> None:
+        """The last part. It also writes the events that the others have given rise to."""
+        self._end_piece()
+        if self._unwritten:
+            self.flush()
+
+    def _end_piece(self) -> None:
+        written, self._piece = self.written + self._piece_bytes, []
+        try:
+            self._database.upkeep()
+        except Exception as error:
+            self._fail(error)
+        self.written = written
+
+    def _fail(self, error: Exception) -> None:
+        self._queue.extendleft(reversed(self._piece))
+        self._piece = []
+        self._failure = str(getattr(error, "strerror", None) or error), time.monotonic()
 
     def _write_piece(self) -> None:
-        items, samples, events = list[Row | EventRow](), list[Row](), self._unwritten.copy()
-        queue, own, memory = self._queue, len(events), 0
+        self._append_piece(wait=True)
+        self._end_piece()
+
+    def _append_piece(self, wait: bool) -> None:
+        samples: list[Row] = []
+        events = self._unwritten.copy()
+        queue, piece, own, memory = self._queue, self._piece, len(events), 0
         while queue and memory < _PIECE:
-            items.append(item := queue.popleft())
+            piece.append(item := queue.popleft())
             if isinstance(item, Row):
                 samples.append(item)
                 memory += _ITEM_OVERHEAD + len(item.numbers) + len(item.extra)
             else:
                 events.append(item)
                 memory += _ITEM_OVERHEAD + len(item.json)
-        self._tick = samples[-1].tick if samples else self._tick
-        try:
-            self._database.append(samples, events, memory)
-        except Exception:
-            queue.extendleft(reversed(items))
-            raise
-        self.written += memory
+        self._tick, self._piece_bytes = samples[-1].tick if samples else self._tick, memory
+        self._database.append(samples, events, memory, wait or bool(events))
         del self._unwritten[:own]
 
     def close(self) -> None:
@@ -270,17 +328,29 @@ class Recording:
         self._database.finish()
 
 
+def flush_together(recordings: list[Recording]) -> None:
+    """A group commit. Each record ends up as after its own `flush`."""
+    committed = [each for each in recordings if each.commit()]
+    for recording in [each for each in committed if each.sync()]:
+        recording.settle()
+
+
 class Recorder:
     """The thread that writes every rig's record."""
 
     def __init__(self) -> None:
         self._recordings: list[Recording] = []
         self._closing, self._wake = False, threading.Event()
+        self._phase = 0.0
+        #: The seconds that a record took in the last batch that wrote any.
+        self._write_time = math.inf
         self.thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self.thread.start()
 
     def add(self, recording: Recording) -> None:
         recording.wake = self._wake.set
+        recording.stagger(self._phase)
+        self._phase = (self._phase + _GOLDEN_RATIO) % 1
         self._recordings.append(recording)
 
     def close(self) -> None:
@@ -299,25 +369,40 @@ class Recorder:
                 if recording.path in urgent:
                     recording.flush()
 
+    def _write(self, batch: list[Recording]) -> None:
+        began, count = time.monotonic(), sum(each.waiting for each in batch)
+        is_quick = count > 1 and count * self._write_time < _GROUP_TIME
+        if is_quick and not any(each.ended for each in batch):
+            flush_together(batch)
+        else:
+            self._write_each(batch)
+        if count:
+            self._write_time = (time.monotonic() - began) / count
+
+    def _write_each(self, batch: list[Recording]) -> None:
+        for recording in batch:
+            if self._closing:
+                return
+            ended = recording.ended
+            recording.flush()
+            if ended and not recording.waiting:
+                recording.close()
+                self._recordings.remove(recording)
+
     def _work(self) -> None:
         due = forecast_due = time.monotonic()
         while not self._closing:
             self._sleep(0 if self._recordings else FLUSH_EVERY)
             recordings = self._recordings.copy()
             # Rigs are staggered to avoid a burst of work, but each wake-up also costs CPU.
-            batch = min(math.ceil(len(recordings) / _FEWEST_BATCHES), _BATCH)
-            for index, recording in enumerate(recordings):
-                if not index % batch:
-                    share = min(batch, len(recordings) - index) / len(recordings)
-                    due = max(due + share * FLUSH_EVERY, now := time.monotonic())
-                    self._sleep(due - now)
+            size = min(math.ceil(len(recordings) / _FEWEST_BATCHES), _BATCH) or 1
+            for first in range(0, len(recordings), size):
+                batch = recordings[first : first + size]
+                due = max(due + len(batch) / len(recordings) * FLUSH_EVERY, now := time.monotonic())
+                self._sleep(due - now)
                 if self._closing:
                     break
-                ended = recording.ended
-                recording.flush()
-                if ended and not recording.waiting:
-                    recording.close()
-                    self._recordings.remove(recording)
+                self._write(batch)
             if time.monotonic() > forecast_due:
                 forecast_due = time.monotonic() + _FORECAST_EVERY
                 self._share_memory_and_disk()

@@ -13,6 +13,7 @@ import pytest
 
 from rigd.storage import database, disk, recorder
 from rigd.storage.disk import DAY, Disk
+from rigd.storage.recorder import flush_together
 from tests.support.lab import quick_heater
 from tests.support.programs import rigd, wait_for
 from tests.support.recorded import Recorded, stored, wait_for_samples
@@ -43,7 +44,13 @@ def own_events(path):
 def record(bench, count):
     for _ in range(count):
         bench.step()
-    bench.recording.flush()
+    bench.flush()
+
+
+@pytest.fixture(params=["alone", "in a group"])
+def alone_or_in_a_group(request, monkeypatch):
+    if request.param == "in a group":
+        monkeypatch.setattr(Recorded, "flush", lambda self: flush_together([self.recording]))
 
 
 @pytest.fixture
@@ -81,6 +88,7 @@ def test_each_deletion_by_age_is_an_event_that_counts_it(path):
     assert "keep_days = 30" in event["message"] and bench.recording.take_events() == [event]
 
 
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_the_events_of_deletions_by_size_add_up_to_what_is_gone(path):
     bench, told = Recorded(path, controller="pid", record={"max_megabytes": 1}, **NOISY), []
     for _ in range(20):
@@ -100,6 +108,7 @@ HARMS = {
 
 
 @pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_what_follows_the_loss_of_the_file_is_in_a_new_record(path, harm):
     bench = Recorded(path)
     record(bench, 30)
@@ -113,6 +122,7 @@ def test_what_follows_the_loss_of_the_file_is_in_a_new_record(path, harm):
 
 
 @pytest.mark.parametrize("whole_folder", [False, True])
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_a_record_that_is_moved_away_keeps_its_last_samples(path, tmp_path, whole_folder):
     bench, moved = Recorded(path), tmp_path / "archive" / path.name
     record(bench, 30)
@@ -128,6 +138,7 @@ def test_a_record_that_is_moved_away_keeps_its_last_samples(path, tmp_path, whol
 
 
 @pytest.mark.parametrize("restore", [shutil.copyfile, os.replace])
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_a_backup_that_is_put_in_its_place_stays_whole(path, tmp_path, restore):
     earlier = Recorded(backup := tmp_path / "backup" / path.name)
     record(earlier, 300)
@@ -142,6 +153,7 @@ def test_a_backup_that_is_put_in_its_place_stays_whole(path, tmp_path, restore):
     assert [event["cause"] for event in own_events(path)] == ["replaced"]
 
 
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_the_loss_of_the_log_alone_loses_nothing(path):
     bench = Recorded(path)
     record(bench, 30)
@@ -153,8 +165,9 @@ def test_the_loss_of_the_log_alone_loses_nothing(path):
     bench.close()
 
 
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_a_copy_of_the_file_alone_lacks_only_the_last_seconds(path, tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "_CHECKPOINT_EVERY", 0.0)
+    monkeypatch.setattr(database, "_CHECKPOINT_EVERY", 1e-6)
     bench = Recorded(path)
     for _ in range(3):
         record(bench, 10)
@@ -162,6 +175,7 @@ def test_a_copy_of_the_file_alone_lacks_only_the_last_seconds(path, tmp_path, mo
     bench.close()
 
 
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_samples_wait_while_another_program_locks_the_record(path):
     bench = Recorded(path)
     record(bench, 10)
@@ -203,6 +217,7 @@ def test_a_queue_that_overflows_keeps_events_and_says_what_it_lost(path, monkeyp
     assert any('"trip"' in text for text in column(path, "SELECT event FROM events"))
 
 
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_a_full_disk_leaves_the_states_room_and_deletes_nothing(path, volume):
     volume.size = 580_000
     bench = Recorded(path, controller="pid", **NOISY)
@@ -257,6 +272,7 @@ def test_other_programs_count_unless_it_is_one_copy(tmp_path, volume, monkeypatc
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("alone_or_in_a_group")
 def test_every_sample_is_in_one_file_whatever_is_moved_or_full(path, tmp_path, volume, seed):
     chance, bench, files = random.Random(seed), Recorded(path, controller="pid"), []
     volume.size = 10**8

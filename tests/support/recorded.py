@@ -47,8 +47,11 @@ class Recorded(Bench):
         while self.events:
             self.recording.add_event({"time": when, **self.events.pop(0)})
         if self.tick % self.flush_every == 0:
-            self.recording.flush()
+            self.flush()
         return sample
+
+    def flush(self):
+        self.recording.flush()
 
     def _edit(self, edit, *arguments):
         self.recording.flush()

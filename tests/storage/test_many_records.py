@@ -1,0 +1,193 @@
+"""The records of one process share group commits, and take turns at their periodic work."""
+
+import errno
+import os
+import time
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from rigd.storage import database, recorder
+from rigd.storage.backlog import backlogs
+from rigd.storage.database import Database
+from rigd.storage.recorder import Recorder, Recording, flush_together
+from tests.storage.test_keeping import column, numbers
+from tests.support.recorded import Recorded
+
+_SYNCHRONOUS_FULL = 2
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=1000.0, time=time.time)
+    clock.monotonic = lambda: clock.now
+    for module in (database, recorder):
+        monkeypatch.setattr(module, "time", clock)
+    return clock
+
+
+@pytest.fixture
+def writer():
+    """A recorder whose thread has ended, so that the test does its work."""
+    (writer := Recorder()).close()
+    writer.thread.join()
+    writer._closing = False
+    return writer
+
+
+@pytest.fixture
+def start(tmp_path, writer):
+    """Start so many rigs together, and write the first sample of each."""
+    benches = []
+
+    def start(count):
+        for number in range(count):
+            benches.append(Recorded(tmp_path / f"rig{number}" / "record.sqlite", controller="pid"))
+            benches[-1].flush_every = 10**9
+            writer.add(benches[-1].recording)
+        for recording in step(benches):
+            recording.flush()
+        return benches
+
+    yield start
+    for bench in benches:
+        bench.crash()
+
+
+def step(benches, count=1):
+    for bench in benches * count:
+        bench.step()
+    return [bench.recording for bench in benches]
+
+
+@pytest.fixture
+def synced(monkeypatch):
+    """The inode of each file that a group commit syncs."""
+    inodes = []
+    monkeypatch.setattr(database, "_sync", lambda fd: inodes.append(os.fstat(fd).st_ino))
+    return inodes
+
+
+def logs(recordings):
+    return [Path(f"{each.path}-wal").stat().st_ino for each in recordings]
+
+
+def syncs_each_commit(recording):
+    (level,) = recording._database._connection.execute("PRAGMA synchronous").fetchone()
+    return level == _SYNCHRONOUS_FULL
+
+
+def test_a_group_commit_syncs_the_log_of_each_record(start, synced):
+    flush_together(recordings := step(start(3), 5))
+    assert synced == logs(recordings)
+    assert [numbers(each.path) for each in recordings] == [[*range(6)]] * 3
+
+
+def test_samples_count_as_written_only_after_the_sync(start):
+    (recording,) = step(start(1))
+    assert recording.commit()
+    assert recording.waiting and recording.written < recording.added
+
+
+def test_a_group_commit_syncs_the_log_that_follows_a_removed_one(start, synced):
+    flush_together(recordings := step(benches := start(1)))
+    for file in recordings[0].path.parent.iterdir():
+        file.unlink()
+    for _ in range(3):
+        flush_together(step(benches))
+    assert synced[-1:] == logs(recordings)
+
+
+def test_a_flush_after_a_group_commit_waits_for_the_disk_itself(start):
+    flush_together(step(benches := start(1)))
+    (recording,) = step(benches)
+    recording.flush()
+    assert syncs_each_commit(recording)
+
+
+def test_events_are_synced_with_their_commit(start):
+    flush_together(step(benches := start(1)))
+    benches[0].send("stop")
+    flush_together(recordings := step(benches))
+    assert syncs_each_commit(recordings[0])
+
+
+def test_a_failed_sync_is_an_alarm_of_that_record_and_loses_nothing(start, monkeypatch):
+    failing, other = recordings = step(benches := start(2), 5)
+    (inode,) = logs([failing])
+
+    def sync(fd):
+        if os.fstat(fd).st_ino == inode:
+            raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as broken:
+        broken.setattr(database, "_sync", sync)
+        flush_together(recordings)
+    assert "Input/output error" in failing.problem and failing.waiting and backlogs(failing.path)
+    assert not other.problem and not other.waiting
+    flush_together(step(benches, 5))
+    assert numbers(failing.path) == [*range(11)] and not backlogs(failing.path)
+
+
+@pytest.mark.parametrize(("seconds", "is_group"), [(0.001, True), (0.03, False)])
+def test_on_a_slow_disk_each_record_is_written_alone(
+    clock, start, writer, synced, monkeypatch, seconds, is_group
+):
+    benches, append = start(3), Database.append
+
+    def slow_append(*arguments):
+        clock.now += seconds
+        append(*arguments)
+
+    monkeypatch.setattr(Database, "append", slow_append)
+    for _ in range(3):
+        writer._write(step(benches))
+    assert bool(synced) == is_group
+
+
+def test_a_run_that_ends_in_a_group_is_packed_and_closed(clock, start, writer):
+    benches = start(3)
+    for _ in range(2):
+        writer._write(recordings := step(benches))
+    recordings[1].ended = True
+    writer._write(step(benches))
+    assert column(recordings[1].path, "SELECT count FROM blocks WHERE packed") == [4]
+    assert recordings[1] not in writer._recordings
+
+
+@pytest.mark.parametrize("work", ["_pack", "_checkpoint"])
+def test_rigs_that_start_together_take_turns(clock, start, monkeypatch, work):
+    monkeypatch.setattr(database, "_PACK_AT", 3000)
+    benches, done, real = start(20), [], getattr(Database, work)
+
+    def noted(self, *arguments):
+        done.append((clock.now, self))
+        return real(self, *arguments)
+
+    monkeypatch.setattr(Database, work, noted)
+    for _ in range(45):
+        clock.now += 0.5
+        flush_together(step(benches))
+    times, databases = map(Counter, zip(*done, strict=True))
+    assert max(times.values()) <= 3
+    assert len(databases) == 20 and set(databases.values()) <= {2, 3, 4}
+
+
+def test_snapshots_are_spread_and_none_is_late(clock, start):
+    recordings, times = [bench.recording for bench in start(20)], []
+    for _ in range(61):
+        clock.now += recorder._STATE_EVERY / 60
+        times += [clock.now] * sum(map(Recording.wants_state, recordings))
+    assert len(times) == 20
+    assert max(Counter(times).values()) <= 2
+
+
+def test_a_short_first_block_does_not_inflate_the_forecast(start):
+    (recording,) = step(start(1))
+    before = recording.growth
+    recording.stagger(0.9999)
+    recording.flush()
+    assert column(recording.path, "SELECT count FROM blocks WHERE packed") == [2]
+    assert recording.growth <= before
