@@ -3,6 +3,7 @@
 import contextlib
 import json
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -61,8 +62,17 @@ def load_rig(rig: str | Path, describe: Describe = silent) -> Rig:
     """From a path, or the name of a shipped rig. Raises `FileError`."""
     path = shipped.find_rig(rig)
     describe(f"reading {path.name}")
-    data = parse_toml(read_text(path, MOST_TOML_BYTES), path)
+    data = _interned(parse_toml(read_text(path, MOST_TOML_BYTES), path))
     return make_rig(data, str(path), lambda doing: describe(f"{path.name}: {doing}"))
+
+
+def _interned(value: Any) -> Any:
+    """Every sample looks channels up by name, which is quickest if each name is one object."""
+    if isinstance(value, dict):
+        return {sys.intern(key): _interned(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [*map(_interned, value)]
+    return sys.intern(value) if isinstance(value, str) and _NAME.fullmatch(value) else value
 
 
 def rig_files(rigs: Iterable[str]) -> Iterator[str]:

@@ -21,7 +21,7 @@ _FIRST_SAMPLE, _BUSY = 0.04, 3000
 _SLOT, _FEWEST_SLOTS = 0.01, 4
 #: A busy process has fewer slots, since a sample that follows another runs on warm caches. A slot
 #: then holds up to `_BATCH` rigs, and no more than one for each `_ROOM` seconds of the shortest
-#: period, so that the last of them is under half a period late even on a small PC.
+#: period, so that the last of them is under half a period late at 1.25 ms for each.
 _BATCH, _ROOM = 40, 0.0025
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable, Mapping
 
 from drivers.protocol import Driver
+from drivers.simulated import SimulatedDriver
 from rigd.daemon.realtime.deadline import Deadlines
 from rigd.daemon.realtime.safe_retry import SafeRetry
 from rigd.files.rig import Rig
@@ -30,7 +31,9 @@ class GuardedDevice:
         self._safe = {name: rig.safe[name] for name in self.actuators}
         #: What the retries write: the safe values, but for an actuator that runs on.
         self._at_rest = self._safe
-        self._wiring = wiring
+        self._wiring, self._is_calibrated = wiring, bool(wiring.sensors or wiring.actuators)
+        #: A simulated plant answers within the call, and needs no deadline.
+        self.can_wait = type(driver) is not SimulatedDriver
         #: Whether it is read in the background. It may then take two of its own periods.
         self.slow = driver.device.slow
         self._read_time = 2 * driver.device.period if self.slow else read_time(rig)
@@ -58,7 +61,8 @@ class GuardedDevice:
             return self._missing(next(iter(retrying.failures.values())))
         try:
             call = self._read_in_turn(retrying) if retrying else self.driver.read()
-            return self._wiring.from_devices(await self._deadlines.run(call, self._read_time))
+            readings = await (self._deadlines.run(call, self._read_time) if self.can_wait else call)
+            return self._wiring.from_devices(readings) if self._is_calibrated else {**readings}
         except Exception as error:
             return self._missing(self._why(error))
 
@@ -104,8 +108,11 @@ class GuardedDevice:
         if on := not safe or self._at_rest != self._safe:
             self.may_be_on = self.driven = True
         try:
-            values = self._wiring.to_devices({name: outputs[name] for name in own})
-            failures = await self._deadlines.run(self.driver.write(values, safe), within)
+            values = dict(outputs) if len(outputs) == len(own) else {n: outputs[n] for n in own}
+            if self._is_calibrated:
+                values = self._wiring.to_devices(values)
+            call = self.driver.write(values, safe)
+            failures = await (self._deadlines.run(call, within) if self.can_wait else call)
         except Exception as error:
             failures = dict.fromkeys(own, self._why(error))
         self.failures = failures

@@ -47,6 +47,7 @@ class Devices:
         self._period, self._units = rig.period, rig.units
         self._writers = [device for device in self._all if device.actuators]
         self.simulated = all(driver.device.params.simulated for driver in drivers)
+        self.can_wait = any(device.can_wait for device in self._all)
         #: Whether `feed` has anything to do.
         self.needs_feed = bool(self._fed or self._slow)
         # A device without sensors is read too: it may have a watchdog's status to look at.

@@ -1,9 +1,9 @@
 """Timing statistics of a rig's loop."""
 
 from array import array
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rigd.mqtt.messages import HealthReport, Percentiles
 
@@ -11,34 +11,42 @@ _WINDOW = 1000
 _SHARES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
 
 
-def percentiles(values: ArrayLike) -> Percentiles:
-    ordered = np.sort(values)
-    if not (count := len(ordered)):
-        return dict.fromkeys(_SHARES)
-    return {
-        name: round(ordered.item(min(int(share * count), count - 1)), 4)
-        for name, share in _SHARES.items()
-    }
+def _ranks(count: int) -> list[int]:
+    return [min(int(share * count), count - 1) for share in _SHARES.values()]
+
+
+def percentiles(values: Sequence[float]) -> Percentiles:
+    """Of at least one value."""
+    ordered = sorted(values)
+    return dict(zip(_SHARES, (round(ordered[at], 4) for at in _ranks(len(values))), strict=True))
 
 
 class Health:
-    """Counts since the start, and times in ms over the last thousand samples."""
+    """Counts since the start, and times over the last thousand samples."""
 
     def __init__(self) -> None:
         self.samples = self.missed = self.io_errors = 0
-        #: Rings of the lateness, the time in the core, and the time reading and writing.
-        self._late, self._compute, self._io = (array("f", [0.0] * _WINDOW) for _ in range(3))
+        #: A ring with three times for each sample, in microseconds. These floats are exact to 16 s.
+        self._times = array("f", [0.0] * 3 * _WINDOW)
 
-    def add(self, missed: int, failed: bool, late: float, compute: float, io: float) -> None:
-        at = self.samples % _WINDOW
-        self._late[at], self._compute[at], self._io[at] = late, compute, io
+    def add(self, missed: int, failed: bool, late: int, compute: int, io: int) -> None:
+        """The lateness, the time in the core, and the time reading and writing, in microseconds."""
+        times, at = self._times, self.samples % _WINDOW * 3
+        times[at], times[at + 1], times[at + 2] = late, compute, io
         self.missed = missed
         self.samples += 1
         self.io_errors += failed
 
     def report(self, time: float, dropped: dict[str, int]) -> HealthReport:
-        rings = self._late, self._compute, self._io
-        late, compute, io = (percentiles(ring[: self.samples]) for ring in rings)
+        """Call after the first sample."""
+        count = min(self.samples, _WINDOW)
+        ordered = np.frombuffer(self._times, np.float32, 3 * count).reshape(count, 3).T.copy()
+        ordered.sort()
+        ranks = _ranks(count)
+        late, compute, io = (
+            {name: ordered.item(row, at) / 1000 for name, at in zip(_SHARES, ranks, strict=True)}
+            for row in range(3)
+        )
         return HealthReport(
             time=time,
             samples=self.samples,

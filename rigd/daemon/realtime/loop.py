@@ -129,7 +129,8 @@ class RigLoop:
             self._start_jobs()
         if devices.needs_feed and not self._ending:
             await devices.feed()
-        devices.expect_read(due / 1e9 + self._period)
+        if devices.can_wait:
+            devices.expect_read(due / 1e9 + self._period)
         self._idle()
 
     async def _write_with_doses(self, sample: Sample, tick: int) -> dict[str, str]:

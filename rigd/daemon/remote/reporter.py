@@ -94,9 +94,8 @@ class Reporter:
     def sample(self, taken: Taken, late: int, compute: int, io: int) -> None:
         """The times are in microseconds."""
         core, seq, sample = self._core, taken.seq, taken.sample
-        late_ms, compute_ms, io_ms = late / 1000, compute / 1000, io / 1000
         self.t, missed, reasons = sample.t, taken.tick - seq, core.reasons
-        self.health.add(missed, bool(sample.bad or taken.failures), late_ms, compute_ms, io_ms)
+        self.health.add(missed, bool(sample.bad or taken.failures), late, compute, io)
         if recording := self._recording:
             if recording.wants_state():
                 taken = taken._replace(state=core.saved() | Saved(history=[]))
@@ -121,9 +120,9 @@ class Reporter:
             "demand": sample.outputs | sample.demand,
             "reasons": reasons,
             "terms": sample.terms,
-            "late_ms": late_ms,
-            "compute_ms": compute_ms,
-            "io_ms": io_ms,
+            "late_ms": late / 1000,
+            "compute_ms": compute / 1000,
+            "io_ms": io / 1000,
             "missed": missed,
         }
         if self._staged:

@@ -7,13 +7,41 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import aiomqtt
+from paho.mqtt.client import Client
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-_NO_RECEIPT = {"command": 0, "mid": 0, "qos": 0, "pos": 0, "info": None}
-#: What all connections of an event loop have streamed in its present turn.
-_OUTBOXES: WeakKeyDictionary[object, list[tuple["Internals", Any]]] = WeakKeyDictionary()
+_NO_RECEIPT = dict.fromkeys(("command", "mid", "qos", "pos", "to_process", "packet"), 0) | {
+    "info": None
+}
+_KEEP_ALIVE_EVERY = 1.0
+
+
+class _Connections:
+    """Those of one event loop. What each of them does often, they do together."""
+
+    def __init__(self) -> None:
+        #: The packets that they have streamed in the loop's present turn.
+        self.outbox: list[tuple[Internals, Any]] = []
+        self.open: dict[Client, None] = {}
+        self._keeps_alive = False
+
+    def add(self, paho: Client) -> None:
+        self.open[paho] = None
+        if not self._keeps_alive:
+            self._keep_alive()
+
+    def _keep_alive(self) -> None:
+        """paho sends a ping if one is due, and closes a connection that has not answered it."""
+        loop, self._keeps_alive = asyncio.get_running_loop(), bool(self.open)
+        if self._keeps_alive:
+            loop.call_later(_KEEP_ALIVE_EVERY, self._keep_alive)
+        for paho in self.open:
+            loop.call_soon(paho.loop_misc)
+
+
+_CONNECTIONS: WeakKeyDictionary[object, _Connections] = WeakKeyDictionary()
 
 
 class Internals:
@@ -24,7 +52,8 @@ class Internals:
     ) -> None:
         self._client, self.paho = client, client._client
         self._loop = asyncio.get_running_loop()
-        self._outbox = _OUTBOXES.setdefault(self._loop, [])
+        self._all = _CONNECTIONS.setdefault(self._loop, _Connections())
+        self._outbox = self._all.outbox
         #: What the broker said of itself when it took the connection. aiomqtt drops that.
         self.granted: Properties | None = None
         connected = self.paho.on_connect
@@ -37,6 +66,12 @@ class Internals:
         self.paho.on_connect = on_connect
         self.paho.on_publish = lambda *arguments: acknowledged(*arguments[2:4])
         self.paho.loop_read = self._read_one  # type: ignore[method-assign]
+        client._misc_loop = self._join_keep_alive  # type: ignore[method-assign]
+
+    async def _join_keep_alive(self) -> None:
+        """aiomqtt would wake the process once a second for each connection."""
+        if self.paho.socket():
+            self._all.add(self.paho)
 
     def _read_one(self, max_packets: int = 1) -> MQTTErrorCode:
         """paho would read as many as it has messages under way, while a sample waits."""
@@ -86,7 +121,8 @@ class Internals:
             length += b"%c" % (size & 127 | 128)
             size >>= 7
         packet = b"\x30%b%c%b%b" % (length, size, head, payload)
-        entry: Any = {**_NO_RECEIPT, "to_process": len(packet), "packet": packet}
+        entry: Any = _NO_RECEIPT.copy()
+        entry["packet"], entry["to_process"] = packet, len(packet)
         self.paho._out_packet.append(entry)
         if not self._outbox:
             self._loop.call_soon(self._write_outbox)
@@ -128,6 +164,7 @@ class Internals:
 
     def discard(self) -> None:
         """Close the socket, which aiomqtt leaves open on a failure. The broker sends the will."""
+        self._all.open.pop(self.paho, None)
         with contextlib.suppress(OSError, ValueError):
             self.paho._sock_close()
         for future in (self._client._connected, self._client._disconnected):
