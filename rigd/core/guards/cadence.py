@@ -81,10 +81,9 @@ class Cadence:
         if len(deferred) < self._block and ended == 1:
             for corridor in self._laid:
                 if not corridor.holds(signals, len(deferred) + 1):
-                    break
-            else:
-                deferred.append(step)
-                return []
+                    return self._judge(step, values, corridor.strayed)
+            deferred.append(step)
+            return []
         return self._judge(step, values)
 
     def retarget(self, t: float, values: Values, setpoints: Values, taken: Set[str]) -> None:
@@ -96,17 +95,16 @@ class Cadence:
                 self._catch_up()
         self.setpoints, self.taken = {**setpoints}, {*taken}
 
-    def _judge(self, step: Step, values: Values) -> list[Finding]:
+    def _judge(self, step: Step, values: Values, strayed: bool = False) -> list[Finding]:
         """End the block, if there is one, and take this step on its own."""
         parallel = self.parallel
         self._length = len(self._deferred) // 2 if self._block else self._length + 1
-        self._catch_up()
+        unfit = self._catch_up(strayed)
         parallel.advance(self._t, values)
-        if not parallel.stepped:
-            return []
         unexplained, self.alarmed = [], False
         for each in self._mismatches:
-            if each.observe([step]) and each.trips and each.finding:
+            fails = (parallel.stepped and each.observe([step])) or each in unfit
+            if fails and each.trips and each.finding:
                 unexplained.append(each.finding)
             self.alarmed |= bool(each.finding)
         return unexplained
@@ -125,18 +123,23 @@ class Cadence:
         self._catch_up()
         self._length = 0
 
-    def _catch_up(self) -> None:
-        """End the block, if there is one."""
+    def _catch_up(self, strayed: bool = False) -> list[MismatchMonitor]:
+        """End the block, if there is one. Returns the monitors that no plant has fitted in it.
+
+        If a reading has `strayed` from its corridor, a fault may have begun within the block. Then
+        the mismatch monitors take its steps one by one, so that each reading narrows their band.
+        """
         steps, self._deferred, self._block = self._deferred, [], 0
         if not steps:
-            return
+            return []
         self.parallel.leap(len(steps))
         if not self.parallel.running:
-            return
-        for mismatch in self._mismatches:
-            mismatch.observe(steps)
+            return []
+        observe = MismatchMonitor.observe_each if strayed else MismatchMonitor.observe
+        unfit = [each for each in self._mismatches if observe(each, steps)]
         for monitor in self._runaways.model_based:
             monitor.catch_up(steps, self._setpoints_of(monitor))
+        return unfit
 
     def _setpoints_of(self, monitor: ModelBased) -> Values:
         return self.setpoints if self.taken.isdisjoint(monitor.loop) else {}

@@ -30,6 +30,8 @@ class Corridor:
         self._inputs: list[tuple[str, float, float]] = []
         #: How far their changes may have moved the plant.
         self._moved = 0.0
+        #: Whether the reading was off the model's course in the last step.
+        self.strayed = False
 
     def lay(self, signals: Values, steps: int, before: float, slope: float, leeway: float) -> bool:
         """The model has been moving by `before` in a step, and will by `slope`. Returns whether
@@ -37,6 +39,7 @@ class Corridor:
         """
         self._start, self._slope, self._leeway = signals.get(self.sensor, math.nan), slope, leeway
         self._bend, self._moved = max(_OF_LEEWAY * leeway, self._least_bend), 0.0
+        self.strayed = False
         self._inputs = [
             (name, signals.get(name, math.nan), effect)
             for name, delay, effect in self._effects
@@ -52,4 +55,5 @@ class Corridor:
                 self._moved += effect * abs(signals[name] - start)
         except KeyError:
             return False
-        return abs(off) <= self._leeway and self._moved <= self._bend
+        self.strayed = not abs(off) <= self._leeway
+        return not self.strayed and self._moved <= self._bend

@@ -146,6 +146,14 @@ class MismatchMonitor:
             return self._judge(steps[count:], False, modelled) or unexplained
         return self._judge(steps, bool(new), modelled)
 
+    def observe_each(self, steps: Sequence[Step]) -> bool:
+        """Like `observe`, but one by one. The model is taken to have moved on a straight line."""
+        before, modelled, unexplained = self._modelled, self._parallel.value(self.sensor), False
+        for count, step in enumerate(steps, 1):
+            then = before + (modelled - before) * count / len(steps)
+            unexplained |= self._judge([step], self.sensor not in step[2], then)
+        return unexplained
+
     def _judge(self, steps: Sequence[Step], new: bool, modelled: float) -> bool:
         """`new` says whether the last step has a new reading, and `modelled` is the model's."""
         t, signals, _ = steps[-1]

@@ -148,6 +148,14 @@ def test_a_rig_with_a_short_period_tests_a_failed_probe_as_soon(monkeypatch, see
         assert late["t"] <= early["t"] + max(0.03 * blocked.lag, cycle) + 1e-9
 
 
+@pytest.mark.parametrize(("seed", "faster"), [(49, 1), (91, 2)])
+def test_a_probe_that_slips_out_within_a_block_raises_its_alarm_as_soon(monkeypatch, seed, faster):
+    blocked = failing(seed, faster=faster).told("alarm")[0]
+    monkeypatch.setattr(cadence, "_MOST_STEPS", 0)
+    singly = failing(seed, faster=faster).told("alarm")[0]
+    assert (blocked["cause"], blocked["t"]) == ("mismatch.y", singly["t"])
+
+
 @pytest.mark.parametrize(
     ("tuning", "cause"), [({}, "offset.y"), ({"kc": 1, "ti": 0.1}, "oscillation.y")]
 )
