@@ -38,7 +38,7 @@ def integrate_scalar(
 ) -> float:
     """`integrate` for a single state. It makes no lists if a few explicit steps will do."""
     x, left, h, k1 = start, duration, duration, f(start)
-    for _ in range(2 * _MOST_EXPLICIT):
+    for _ in range(_MOST_EXPLICIT):
         try:
             k2 = f(x + 0.5 * h * k1)
             k3 = f(x + 0.75 * h * k2)
