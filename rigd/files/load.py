@@ -66,12 +66,12 @@ def load_rig(rig: str | Path, describe: Describe = silent) -> Rig:
     return make_rig(data, str(path), lambda doing: describe(f"{path.name}: {doing}"))
 
 
-def _interned(value: Any) -> Any:
+def _interned(value: Any, levels: int = 6) -> Any:
     """Every sample looks channels up by name, which is quickest if each name is one object."""
-    if isinstance(value, dict):
-        return {sys.intern(key): _interned(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [*map(_interned, value)]
+    if levels and isinstance(value, dict):
+        return {sys.intern(key): _interned(item, levels - 1) for key, item in value.items()}
+    if levels and isinstance(value, list):
+        return [_interned(item, levels - 1) for item in value]
     return sys.intern(value) if isinstance(value, str) and _NAME.fullmatch(value) else value
 
 
