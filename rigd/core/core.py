@@ -198,6 +198,11 @@ class Core(CoreView):
         return _NOTHING
 
     def written(self, failures: Mapping[str, str]) -> None:
+        """`confirm` and `review`. A shell with more urgent work may do that between the two."""
+        self.confirm(failures)
+        self.review()
+
+    def confirm(self, failures: Mapping[str, str]) -> None:
         """Tell the core, and through it the controller, which writes were not confirmed."""
         cut = self._outputs.confirm(failures)
         withheld = []
@@ -209,18 +214,22 @@ class Core(CoreView):
             program.written(withheld)
         if self._stepped:
             try:
-                if self._auto.review_due:
-                    self._review()
                 # It gets a copy, since the clamp and the sample's record share these outputs.
                 self._stepped.applied(self._clamp.applied.copy(), cut)
             except Exception as error:
                 self._fail(error)
 
-    def _review(self) -> None:
-        before = self._auto.alarms
-        self._auto.review()
-        if self._auto.alarms != before:
-            self._update_alarms()
+    def review(self) -> None:
+        """Let the guards and the loops' monitors work through the samples they have collected."""
+        self._guards.prepare()
+        if self._stepped and self._auto.review_due:
+            before = self._auto.alarms
+            try:
+                self._auto.review()
+            except Exception as error:
+                self._fail(error)
+            if self._auto.alarms != before:
+                self._update_alarms()
 
     def take_jobs(self) -> list[Job]:
         jobs = self._settings.jobs.copy()

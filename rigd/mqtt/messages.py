@@ -304,7 +304,7 @@ class Telemetry(TypedDict):
     ]
     terms: Annotated[Signals, "The controller's inner signals."]
     late_ms: Annotated[float, "How late the sample began."]
-    compute_ms: Annotated[float, "Time in the core."]
+    compute_ms: Annotated[float, "Time in the core, until it knows how the writes went."]
     io_ms: Annotated[float, "Time reading and writing."]
     missed: Annotated[int, "Samples skipped since the start."]
     raw: NotRequired[
@@ -363,7 +363,7 @@ class HealthReport(TypedDict):
     missed: Annotated[int, "Skipped since the start."]
     io_errors: Annotated[int, "Samples with a bad reading or an unconfirmed write."]
     late_ms: Annotated[Percentiles, f"{_PERCENTILES} lateness."]
-    compute_ms: Annotated[Percentiles, f"{_PERCENTILES} time in the core."]
+    compute_ms: Annotated[Percentiles, f"{_PERCENTILES} `compute_ms`."]
     io_ms: Annotated[Percentiles, f"{_PERCENTILES} time reading and writing."]
     dropped: Annotated[dict[str, int], "Counts of `messages`, `records` and `log_lines`."]
 

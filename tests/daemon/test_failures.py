@@ -262,7 +262,7 @@ def test_a_failure_trips_its_own_rig_and_no_other(lab, sabotage, cause):
     assert client.wait_settled("other", hold=0.2, timeout=60)["mode"] == "auto"
 
 
-@pytest.mark.parametrize("method", ["observe", "written"])
+@pytest.mark.parametrize("method", ["observe", "written", "prepare"])
 def test_a_guard_that_fails_in_every_sample_leaves_the_outputs_safe(lab, method):
     broken = lab.folder / "broken"
     sabotage = (

@@ -88,6 +88,9 @@ class Guards:
     def written(self, failures: Mapping[str, str]) -> None:
         if failures or self._writes.recent:
             self._writes.update(self.t, failures)
+
+    def prepare(self) -> None:
+        """Call after `written`, and before the next sample."""
         if self._cadence:
             self._cadence.prepare()
 
