@@ -94,7 +94,7 @@ class Core(CoreView):
             self._check_run_on()
         if supervisor.mode is not Mode.AUTO:
             self._auto.stand_by()
-        settings.outlook.samples.append((taken.smoothed, setpoints.working, applied))
+        settings.outlook.add(taken.smoothed, setpoints.working, applied)
         abnormal = self._alarms.from_core or self._auto.alarms or setpoints.failing
         if abnormal or supervisor.program_alarm or not guards.calm:
             self._update_alarms()
