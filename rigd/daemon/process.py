@@ -24,6 +24,7 @@ from rigd.daemon.realtime.clock import lead_for, staggered
 from rigd.daemon.realtime.loop import RigLoop
 from rigd.daemon.realtime.scheduling import Collector, Realtime, tune_process
 from rigd.daemon.realtime.shared import Shared
+from rigd.daemon.realtime.switching import SwitchInterval
 from rigd.daemon.realtime.timer import Timer
 from rigd.daemon.remote.duplicates import running_duplicate
 from rigd.daemon.remote.queries import RecordReader
@@ -83,6 +84,7 @@ class _Daemon:
         self._reloading: asyncio.Task[None] | None = None
         self._stop_connections: list[Line] = []
         self._collector: Collector | None = None
+        self._switch_interval = SwitchInterval()
         self._ending = asyncio.Event()
         self._failed = False
 
@@ -103,7 +105,7 @@ class _Daemon:
         if simulation := all(each.simulated for each in devices):
             await self._refuse_duplicates()
         services = Services(Logs(), Saver(), Recorder(), Worker(), RecordReader())
-        self._log = structlog.get_logger()
+        self._log, self._recorder = structlog.get_logger(), services.recorder
         for rig, own in zip(self._rigs, devices, strict=True):
             folder = rig_folder(options.state_dir, rig.name, options.simulate)
             parts = folder, locks.get(rig.name), shared, services, self._idle
@@ -200,6 +202,7 @@ class _Daemon:
     def _idle(self) -> None:
         if self._collector:
             self._collector.tidy()
+        self._switch_interval.adjust(self._recorder.is_behind)
 
     async def _run(self) -> None:
         for rig, broker in zip(self._loops, self._brokers, strict=True):
@@ -236,7 +239,7 @@ class _Daemon:
     async def _supervise(self, collector: Collector) -> None:
         """systemd's watchdog is fed only while every rig's samples keep coming."""
         watchdog, ready, guard = Watchdog(self._options.alive_file), False, None
-        pause = 0.02
+        pause = min(0.02 + 0.001 * len(self._hosted), _TEND_EVERY)
         while True:
             if not (guard or all(rig.devices.simulated for rig in self._loops)):
                 guard = SleepGuard(self._before_sleep, self._log.warning)
@@ -246,6 +249,8 @@ class _Daemon:
                 notify(f"READY=1\nSTATUS=running {', '.join(r.name for r in self._rigs)[:500]}")
             if all(rig.alive for rig in self._hosted):
                 watchdog.feed()
+            threads = any(rig.devices.may_use_threads for rig in self._loops)
+            self._switch_interval.allow_for([rig.core.rig.period for rig in self._loops], threads)
             slow = [rig for rig in self._loops if rig.core.rig.period > _TEND_EVERY]
             for rig in slow:
                 if rig.running:

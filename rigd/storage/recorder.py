@@ -34,6 +34,7 @@ _BATCH, _FEWEST_BATCHES = 10, 4
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
 #: this many seconds, as on a slow disk, each record is written alone.
 _GROUP_TIME = 0.05
+_MOST_BEHIND = 0.08
 #: Bytes of memory for what waits: of one rig, and of all rigs of a process.
 _QUEUE_OF_RIG, _QUEUE_OF_PROCESS = 16_000_000, 128_000_000
 #: Samples leave the rest of a queue to events. What datasets are made from may go beyond it.
@@ -344,6 +345,8 @@ class Recorder:
         self._phase = 0.0
         #: The seconds that a record took in the last batch that wrote any.
         self._write_time = math.inf
+        #: When the present batch is due, or was.
+        self._due = math.inf
         self.thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self.thread.start()
 
@@ -357,6 +360,11 @@ class Recorder:
         """The thread ends once all that waits is written."""
         self._closing = True
         self._wake.set()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether it is using up the time that a round has to spare within a second."""
+        return time.monotonic() - self._due > _MOST_BEHIND
 
     def _sleep(self, seconds: float) -> None:
         """Meanwhile it writes the records that somebody waits for, each file's runs in order."""
@@ -398,7 +406,9 @@ class Recorder:
             size = min(math.ceil(len(recordings) / _FEWEST_BATCHES), _BATCH) or 1
             for first in range(0, len(recordings), size):
                 batch = recordings[first : first + size]
-                due = max(due + len(batch) / len(recordings) * FLUSH_EVERY, now := time.monotonic())
+                # What a slow batch has lost is made up, but no more than one round.
+                share, now = len(batch) / len(recordings), time.monotonic()
+                self._due = due = max(due + share * FLUSH_EVERY, now - FLUSH_EVERY)
                 self._sleep(due - now)
                 if self._closing:
                     break

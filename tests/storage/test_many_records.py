@@ -191,3 +191,23 @@ def test_a_short_first_block_does_not_inflate_the_forecast(start):
     recording.flush()
     assert column(recording.path, "SELECT count FROM blocks WHERE packed") == [2]
     assert recording.growth <= before
+
+
+def test_a_slow_batch_is_reported_as_behind_and_made_up(clock, start, writer, monkeypatch):
+    start(4)
+    began, seen = clock.now, []
+
+    def write(batch):
+        clock.now += 0.3 * (len(seen) == 1)
+        seen.append((clock.now - began, writer.is_behind))
+        writer._closing = len(seen) == 5
+
+    def sleep(seconds):
+        clock.now += max(seconds, 0)
+
+    monkeypatch.setattr(writer, "_write", write)
+    monkeypatch.setattr(writer, "_sleep", sleep)
+    writer._work()
+    times, behind = zip(*seen, strict=True)
+    assert behind == (False, True, True, False, False)
+    assert times[4] - times[0] == pytest.approx(recorder.FLUSH_EVERY)

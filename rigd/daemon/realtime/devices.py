@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 from drivers import DRIVERS
 from drivers.protocol import Driver
 from drivers.simulated import SimulatedDriver
+from drivers.stream.wire import WiredDriver
 from rigd.core.guards import Finding
 from rigd.daemon.realtime.deadline import Deadlines
 from rigd.daemon.realtime.device import GuardedDevice, read_time
@@ -47,6 +48,10 @@ class Devices:
         self._period, self._units = rig.period, rig.units
         self._writers = [device for device in self._all if device.actuators]
         self.simulated = all(driver.device.params.simulated for driver in drivers)
+        #: Whether a driver may run code of its own in a thread.
+        self.may_use_threads = not all(
+            isinstance(d, SimulatedDriver | WiredDriver) for d in drivers
+        )
         self.can_wait = any(device.can_wait for device in self._all)
         #: Whether `feed` has anything to do.
         self.needs_feed = bool(self._fed or self._slow)

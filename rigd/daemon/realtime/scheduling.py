@@ -12,15 +12,18 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from rigd.daemon.realtime import switching
+
 _LOCK_ALL_ON_USE = 1 | 2 | 4  # MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT
 _SET_TIMER_SLACK = 29
 #: The system call's number, by machine and size of a pointer. Few C libraries have a function.
 _SCHED_SETATTR = {("x86_64", 8): 314, ("aarch64", 8): 274, ("aarch64", 4): 380, ("armv7l", 4): 380}
 _SLICE_NS = 500_000
-_FULL_COLLECTION_EVERY = 60.0
+#: A full collection holds up every rig, so it may take only this share of the time.
+_FULL_COLLECTION_EVERY, _FULL_COLLECTION_SHARE = 60.0, 0.0002
 #: New objects between collections: Python's own figure, and more for each rig. Every collection
 #: looks through each rig's latest sample, so with a fixed figure the cost would grow as the square.
-_YOUNG, _YOUNG_PER_RIG = 700, 50
+_YOUNG, _YOUNG_PER_RIG = 700, 20
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,7 @@ class Realtime:
 
 def tune_process(mostly_idle: bool = True) -> None:
     """Settings that need no privilege. Short time slices would only hinder a busy process."""
-    # The threads that log, save and record may keep the interpreter for this long at most.
-    sys.setswitchinterval(0.0002)
+    sys.setswitchinterval(switching.SHORT)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
         if mostly_idle:
@@ -98,7 +100,8 @@ class Collector:
         gc.collect()
         gc.freeze()
         gc.disable()
-        self._full, self._most_young = time.monotonic(), _YOUNG + _YOUNG_PER_RIG * rigs
+        self._full_due = time.monotonic() + _FULL_COLLECTION_EVERY
+        self._most_young = _YOUNG + _YOUNG_PER_RIG * rigs
 
     def started(self) -> None:
         """Freeze the lasting objects of the first samples, whose scan would delay the next."""
@@ -106,8 +109,10 @@ class Collector:
 
     def tidy(self) -> None:
         young, middle, _ = gc.get_count()
-        if time.monotonic() - self._full > _FULL_COLLECTION_EVERY:
-            self._full = time.monotonic()
+        if (now := time.monotonic()) > self._full_due:
+            began = time.thread_time()
             gc.collect()
+            took = time.thread_time() - began
+            self._full_due = now + max(_FULL_COLLECTION_EVERY, took / _FULL_COLLECTION_SHARE)
         elif young >= self._most_young:
             gc.collect(1 if middle >= 10 else 0)
