@@ -139,3 +139,22 @@ def test_one_file_alone_uses_them():
         for p in (ROOT / top).rglob("*.py")
     ]
     assert [path.name for path in sources if private.search(path.read_text())] == ["internals.py"]
+
+
+async def test_each_idle_connection_pings_whatever_became_of_the_others(lab, monkeypatch):
+    monkeypatch.setattr("rigd.mqtt.connection.internals._KEEP_ALIVE_EVERY", 0.01)
+    lab.start_broker()
+    broker = parse_broker_url(lab.url)
+
+    async def until_it_pings(session):
+        pinged = asyncio.Event()
+        session.internals.paho.on_log = lambda *a: "Sending PINGREQ" in a[-1] and pinged.set()
+        session.internals.paho._last_msg_out -= 60
+        await asyncio.wait_for(pinged.wait(), 4)
+
+    for _ in range(2):
+        async with connect(broker, lambda _: None) as lasting:
+            async with connect(broker, lambda _: None) as brief:
+                await until_it_pings(brief)
+            await until_it_pings(lasting)
+        await asyncio.sleep(0.05)

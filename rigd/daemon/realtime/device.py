@@ -31,7 +31,7 @@ class GuardedDevice:
         self._safe = {name: rig.safe[name] for name in self.actuators}
         #: What the retries write: the safe values, but for an actuator that runs on.
         self._at_rest = self._safe
-        self._wiring, self._is_calibrated = wiring, bool(wiring.sensors or wiring.actuators)
+        self._wiring = wiring
         #: A simulated plant answers within the call, and needs no deadline.
         self.can_wait = type(driver) is not SimulatedDriver
         #: Whether it is read in the background. It may then take two of its own periods.
@@ -62,7 +62,7 @@ class GuardedDevice:
         try:
             call = self._read_in_turn(retrying) if retrying else self.driver.read()
             readings = await (self._deadlines.run(call, self._read_time) if self.can_wait else call)
-            return self._wiring.from_devices(readings) if self._is_calibrated else {**readings}
+            return self._wiring.from_devices(readings)
         except Exception as error:
             return self._missing(self._why(error))
 
@@ -108,9 +108,7 @@ class GuardedDevice:
         if on := not safe or self._at_rest != self._safe:
             self.may_be_on = self.driven = True
         try:
-            values = dict(outputs) if len(outputs) == len(own) else {n: outputs[n] for n in own}
-            if self._is_calibrated:
-                values = self._wiring.to_devices(values)
+            values = self._wiring.to_devices({name: outputs[name] for name in own})
             call = self.driver.write(values, safe)
             failures = await (self._deadlines.run(call, within) if self.can_wait else call)
         except Exception as error:

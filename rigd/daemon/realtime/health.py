@@ -1,7 +1,7 @@
 """Timing statistics of a rig's loop."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,10 +15,14 @@ def _ranks(count: int) -> list[int]:
     return [min(int(share * count), count - 1) for share in _SHARES.values()]
 
 
+def _named(values: Iterable[float]) -> Percentiles:
+    return dict(zip(_SHARES, values, strict=True))
+
+
 def percentiles(values: Sequence[float]) -> Percentiles:
     """Of at least one value."""
     ordered = sorted(values)
-    return dict(zip(_SHARES, (round(ordered[at], 4) for at in _ranks(len(values))), strict=True))
+    return _named(round(ordered[at], 4) for at in _ranks(len(values)))
 
 
 class Health:
@@ -44,8 +48,7 @@ class Health:
         ordered.sort()
         ranks = _ranks(count)
         late, compute, io = (
-            {name: ordered.item(row, at) / 1000 for name, at in zip(_SHARES, ranks, strict=True)}
-            for row in range(3)
+            _named(ordered.item(row, at) / 1000 for at in ranks) for row in range(3)
         )
         return HealthReport(
             time=time,

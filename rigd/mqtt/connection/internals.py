@@ -12,9 +12,7 @@ from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-_NO_RECEIPT = dict.fromkeys(("command", "mid", "qos", "pos", "to_process", "packet"), 0) | {
-    "info": None
-}
+_NO_RECEIPT = {"command": 0, "mid": 0, "qos": 0, "pos": 0, "info": None}
 _KEEP_ALIVE_EVERY = 1.0
 
 
@@ -121,8 +119,7 @@ class Internals:
             length += b"%c" % (size & 127 | 128)
             size >>= 7
         packet = b"\x30%b%c%b%b" % (length, size, head, payload)
-        entry: Any = _NO_RECEIPT.copy()
-        entry["packet"], entry["to_process"] = packet, len(packet)
+        entry: Any = {**_NO_RECEIPT, "to_process": len(packet), "packet": packet}
         self.paho._out_packet.append(entry)
         if not self._outbox:
             self._loop.call_soon(self._write_outbox)
