@@ -32,7 +32,7 @@ Answer = dict[str, Any]
 _HOST = Path(__file__).with_name("host.py")
 _LONGEST_ANSWER = 1_000_000
 LONGEST_ERROR = 300
-#: How long another call may run while a safe value waits for an output that may be on, unless
+#: How long another call may run while a safe value waits for an output that is driven, unless
 #: calls are known to take longer.
 _SAFE_WAITS = 0.4
 #: From one start to the next. It doubles with each start that does not help.
@@ -81,8 +81,13 @@ class Child(SharedResource):
         self.generation = 0
         #: Called with the cause after a crash or a hang.
         self.on_lost: Callable[[str], None] = lambda _: None
-        #: Set while safe values are to go first: whether an output may be on, and after a loss.
-        self.may_be_on = self.safe_first = False
+        #: From a write of new values, even safe ones, until safe values are confirmed. An earlier
+        #: run may have left an output on, so the first write counts. Restarts do not back off.
+        self.may_be_on = False
+        #: From a write of values that are not safe, until safe values are confirmed.
+        self.driven = False
+        #: Set after a loss, while safe values are to go first.
+        self.safe_first = False
         self.starting = True
         #: Why it could not be started, until it has been.
         self._why_down = ""
@@ -103,14 +108,14 @@ class Child(SharedResource):
     ) -> asyncio.Future[Answer]:
         """It may fail with `Failure`."""
         job = _PendingCall(request, timeout, safe, asyncio.get_running_loop().create_future())
+        if safe and self.may_be_on:
+            self._urgent.set()
         if self._why_down or not self._task:
             job.answer.set_exception(Failure(self._why_down or "it is closed"))
             return job.answer
         self._queue = [*(each for each in self._queue if not each.answer.done()), job]
         self._queued.set()
-        if safe and self.may_be_on:
-            self._urgent.set()
-        if safe and self.may_be_on and self._limit and not self._limit[0].expired():
+        if safe and self.driven and self._limit and not self._limit[0].expired():
             limit, began = self._limit
             limit.reschedule(
                 min(limit.when() or math.inf, began + max(_SAFE_WAITS, 1.5 * self._longest))

@@ -70,6 +70,9 @@ class PythonDriver(BoundedDriver):
         self._order = list(dict.fromkeys(map(tuple, groups)))
         self._raw: dict[str, str] = {}
         self._unfed = 0
+        #: The safe values that the device has confirmed, until others are written. They change
+        #: when an actuator's run-on ends.
+        self._at_rest: Mapping[str, float] | None = None
 
     @classmethod
     def claims(cls, device: Device) -> Iterator[tuple[str, str]]:
@@ -113,7 +116,7 @@ class PythonDriver(BoundedDriver):
 
     def _lost(self, why: str) -> None:
         self._child.safe_first = True
-        if self._child.may_be_on and not self.faults:
+        if self._child.driven and not self.faults:
             self.faults.append(f"{why}; a fresh one writes the safe values. Check its library")
 
     def _wait_for_safe(self) -> None:
@@ -181,7 +184,9 @@ class PythonDriver(BoundedDriver):
         child, failures = self._child, dict[str, str]()
         if not safe:
             self._wait_for_safe()
-            child.may_be_on = True
+            child.driven = True
+        if not safe or values != self._at_rest:
+            self._at_rest, child.may_be_on = None, True
 
         async def store_call(names: tuple[str, ...]) -> None:
             points = {name: self.device.actuators[name] for name in names}
@@ -205,8 +210,9 @@ class PythonDriver(BoundedDriver):
         generation = child.generation
         await asyncio.gather(*map(store_call, self._order))
         self._order.sort(key=lambda names: not failures.keys().isdisjoint(names))
+        if safe and not failures:
+            self._at_rest, child.may_be_on, child.driven = values, False, False
         if safe:
-            child.may_be_on &= bool(failures)
             child.safe_first &= generation != child.generation and bool(failures)
         return failures
 
@@ -246,7 +252,7 @@ class PythonDriver(BoundedDriver):
         if call.cancelled():
             return
         self._unfed = self._unfed + 1 if call.exception() else 0
-        if self._unfed >= _MOST_UNFED and self._child.may_be_on and not self.faults:
+        if self._unfed >= _MOST_UNFED and self._child.driven and not self.faults:
             self.faults.append(f"its `watchdog` call fails: {call.exception()}")
 
     async def release(self) -> None:

@@ -12,6 +12,7 @@ class Instrument:
         self._folder = Path(folder)
         print("a library that talks")
         self._note("made", os.getpid())
+        self._reach("make")
         self.channels = {1: self, "main": self}
         self.plain = 0.0
 
@@ -25,7 +26,7 @@ class Instrument:
             fault, where, *once = (self._folder / "fault").read_text().split()
         except (FileNotFoundError, ValueError):
             return
-        if where not in (what, "all"):
+        if where != what and (where != "all" or what == "make"):
             return
         if once:
             (self._folder / "fault").unlink()

@@ -1,15 +1,18 @@
 """The python driver, with real child processes."""
 
 import asyncio
+import contextlib
 import shutil
 import signal
 import sys
+import time
 from pathlib import Path
 
 import psutil
 import pytest
 
 from drivers.protocol import Refusal
+from drivers.python.driver import PythonDriver
 from rigd.spec.channel import Bad
 from tests.drivers import ends
 from tests.drivers.bench import described
@@ -139,6 +142,48 @@ async def test_a_safe_value_does_not_wait_out_a_long_timeout(end):
     safe = asyncio.create_task(driver.write({"u": 0.0}, True))
     await end.bench.clock.until(lambda: end.power == 0, 0)
     await asyncio.wait([reading, safe])
+
+
+@pytest.mark.parametrize(
+    ("earlier", "fault"),
+    [
+        pytest.param([], "raise set", id="left on by an earlier run"),
+        pytest.param([], "raise make", id="left on, and the factory fails"),
+        pytest.param([(5.0, False), (5.0, True)], "raise set", id="at the end of a run-on"),
+    ],
+)
+async def test_no_back_off_delays_a_safe_value(lab, monkeypatch, earlier, fault):
+    """In real time. After five failures, a back-off would last 4 s."""
+    end = ends.Python(None, lab, monkeypatch)
+    await end.start()
+    end.spoil("" if earlier else fault)
+    section = {"factory": "library:Instrument", "args": [str(end.folder)]}
+    driver = PythonDriver(described("python", section, None, {"u": {"set": "power"}}, 60.0), {})
+    async with asyncio.timeout(60), contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(driver.close)
+        await driver.open()
+        for value, safe in earlier:
+            assert await driver.write({"u": value}, safe) == {}
+        end.spoil(fault)
+        while end.calls.count("raise ") < 5:
+            assert await driver.write({"u": 0.0}, True)
+            await asyncio.sleep(0.05)
+        end.spoil("")
+        mended = time.monotonic()
+        while end.power != 0:
+            await driver.write({"u": 0.0}, True)
+            await asyncio.sleep(0.05)
+        assert time.monotonic() - mended < 2
+
+
+async def test_a_device_that_has_confirmed_its_safe_values_is_backed_off(end):
+    driver, clock = await driver_of(end, None, {"u": {"set": "power"}}), end.bench.clock
+    assert await driver.write({"u": 0.0}, True) == {}
+    end.spoil("raise set")
+    began = clock()
+    for _ in range(5):
+        assert await clock.hurry(driver.write({"u": 0.0}, True))
+    assert clock() - began > 3
 
 
 async def test_a_call_that_is_known_to_be_slow_is_waited_for(end):
