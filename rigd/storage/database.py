@@ -83,6 +83,14 @@ class Database:
         self._checkpointed: tuple[int, int] | None = None
         #: Whether a reader blocks the checkpoints.
         self.held_open = False
+        self._lock_wait = 1.0
+
+    def wait_for_locks(self, seconds: float) -> None:
+        """How long a write may wait while another program locks the file."""
+        if self._connection and seconds != self._lock_wait:
+            with contextlib.suppress(sqlite3.Error):
+                self._connection.execute(f"PRAGMA busy_timeout = {round(1000 * seconds)}")
+        self._lock_wait = seconds
 
     def stagger(self, phase: float) -> None:
         self._phase = self._pack_early = phase
@@ -108,7 +116,7 @@ class Database:
             min(max(min(self._pages, self.disk.size / _PAGE) / 25, 8), _MAX_WAL_PAGES)
         )
         self._connection = db = sqlite3.connect(
-            self._real, timeout=1.0, isolation_level=None, cached_statements=4
+            self._real, timeout=self._lock_wait, isolation_level=None, cached_statements=4
         )
         self._pack_at = min(_PACK_AT, 0.6 * self._wal_pages * _PAGE)
         owner, found = (

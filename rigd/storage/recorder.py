@@ -34,7 +34,8 @@ _BATCH, _FEWEST_BATCHES = 10, 4
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
 #: this many seconds, as on a slow disk, each record is written alone.
 _GROUP_TIME = 0.05
-_MOST_BEHIND = 0.08
+#: Seconds: how late a batch may be, and how long a locked file may hold up the other records.
+_MOST_BEHIND = _SHARED_LOCK_WAIT = 0.08
 #: Bytes of memory for what waits: of one rig, and of all rigs of a process.
 _QUEUE_OF_RIG, _QUEUE_OF_PROCESS = 16_000_000, 128_000_000
 #: Samples leave the rest of a queue to events. What datasets are made from may go beyond it.
@@ -110,6 +111,10 @@ class Recording:
         """Bring its periodic work forward by this share of each cycle, before the first sample."""
         self._database.stagger(phase)
         self._snapshot = time.monotonic() - phase * _STATE_EVERY, 0
+
+    def share_thread(self) -> None:
+        """The recorder's thread calls this if it also writes other files."""
+        self._database.wait_for_locks(_SHARED_LOCK_WAIT)
 
     def wants_state(self) -> bool:
         """Whether a replay may have to begin here: after a loss, and as old samples age out."""
@@ -428,9 +433,12 @@ class Recorder:
         return list(dict.fromkeys(each.path for each in self._recordings if each.waiting))
 
     def _share_memory_and_disk(self) -> None:
-        """Rigs share the memory, and those on one disk its room."""
+        """Rigs share the thread and the memory, and those on one disk its room."""
         recordings, growth = self._recordings.copy(), dict[int, float]()
+        several = len({each.path for each in recordings}) > 1
         for each in recordings:
+            if several:
+                each.share_thread()
             each.room = min(_QUEUE_OF_RIG, _QUEUE_OF_PROCESS // len(recordings))
             own = 0.0 if each.ended else each.growth
             growth[each.disk.device] = growth.get(each.disk.device, 0.0) + own

@@ -1,7 +1,9 @@
 """The records of one process share group commits, and take turns at their periodic work."""
 
+import contextlib
 import errno
 import os
+import sqlite3
 import time
 from collections import Counter
 from pathlib import Path
@@ -211,3 +213,19 @@ def test_a_slow_batch_is_reported_as_behind_and_made_up(clock, start, writer, mo
     times, behind = zip(*seen, strict=True)
     assert behind == (False, True, True, False, False)
     assert times[4] - times[0] == pytest.approx(recorder.FLUSH_EVERY)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_locked_record_holds_up_no_other_and_loses_nothing(start, writer, count):
+    benches = start(count)
+    writer._share_memory_and_disk()
+    locked, *others = recordings = step(benches)
+    (waits,) = locked._database._connection.execute("PRAGMA busy_timeout").fetchone()
+    assert 750 + waits < 1000 if others else waits == 1000
+    with contextlib.closing(sqlite3.connect(locked.path)) as outside:
+        outside.execute("BEGIN IMMEDIATE")
+        writer._write(recordings)
+        assert "locked" in locked.problem
+        assert not any(each.waiting or each.problem for each in others)
+    writer._write(step(benches))
+    assert all(numbers(each.path) == [0, 1, 2] for each in recordings)
