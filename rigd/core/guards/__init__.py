@@ -127,15 +127,16 @@ class Guards:
         """
         wanted = setpoints if mode is Mode.AUTO else {}
         self.inhibited, monitors = self.interlocks.inhibited, self._runaways.others
+        found = []
         if cadence := self._cadence:
             if wanted != cadence.setpoints or taken != cadence.taken:
-                cadence.retarget(self.t, self.values, wanted, taken)
+                found = cadence.retarget(self.t, self.values, wanted, taken)
             if cadence.parallel.stepped or self._testing:
                 monitors = self._runaways.monitors
         if not monitors:
-            return []
+            return found
         now = GuardInputs(self.t, self.values, self._held, wanted, applied, mode in ENERGISED)
-        return self._check(monitors, now, taken)
+        return found + self._check(monitors, now, taken)
 
     def _check(self, monitors: list[Monitor], now: GuardInputs, taken: Set[str]) -> list[Finding]:
         findings, self._testing = [], False

@@ -86,14 +86,18 @@ class Cadence:
             return []
         return self._judge(step, values)
 
-    def retarget(self, t: float, values: Values, setpoints: Values, taken: Set[str]) -> None:
-        """The set-points, or what programs drive, have changed in this sample."""
+    def retarget(
+        self, t: float, values: Values, setpoints: Values, taken: Set[str]
+    ) -> list[Finding]:
+        """The set-points, or what programs drive, have changed. Returns as `observe` does."""
+        unexplained = []
         if self._block and self._rests_on_setpoints:
             if self._t == t:
-                self._judge(self._deferred.pop(), values)
+                unexplained = self._judge(self._deferred.pop(), values)
             else:
                 self._catch_up()
         self.setpoints, self.taken = {**setpoints}, {*taken}
+        return unexplained
 
     def _judge(self, step: Step, values: Values, strayed: bool = False) -> list[Finding]:
         """End the block, if there is one, and take this step on its own."""

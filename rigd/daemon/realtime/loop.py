@@ -115,13 +115,13 @@ class RigLoop:
         written = clock()
         core.confirm(failures)
         compute, io = stepped - read + clock() - written, read - began + written - stepped
-        taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
-        self._seq, self._stopped, queue.readings = self._seq + 1, False, sample.values
         if grid.slot.is_shared and core.mode is sample.mode:
             await grid.give_way()
         core.review()
         if energised and core.mode not in ENERGISED:
             await devices.write(core.at_rest, safe=True)
+        taken = Taken(self._seq, tick, stamp, sample, commands, faults, failures, self._stopped)
+        self._seq, self._stopped, queue.readings = self._seq + 1, False, sample.values
         due = grid.due(tick)
         housekeeping.reporter.sample(taken, (began - due) // 1000, compute // 1000, io // 1000)
         self._in_progress = ()
