@@ -284,6 +284,6 @@ class Watch:
         self._close_restart()
         two_daemons = any(alarm["cause"] == "rival" for alarm in _findings(self._state, "alarms"))
         if self._is_off and not two_daemons:
-            cause = f"The daemon of {self.name} restarted, and the rig did not go on. It is off."
+            cause = f"The daemon of {self.name} restarted, and did not go on. The rig is off now."
             advice = 'Choose a mode. Only `start = "resume"` in its file lets a rig go on.'
             yield self._notice("failure", "restarted, and is off", [cause], advice)
