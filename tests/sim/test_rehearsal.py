@@ -1,5 +1,6 @@
 import itertools
 import random
+import re
 import time
 
 import control
@@ -56,14 +57,15 @@ def test_every_shipped_tuning_is_accepted(name):
         ("water-heater", "inverse", {"tau": 0.1}, "oscillates without decay"),
         ("pressure-tank", "gmc", {"k1": [5.0, 0.36]}, "oscillates without decay"),
         ("pressure-tank", "gmc", {"k1": [0.4, 2.5]}, "oscillates without decay"),
-        # Rounding decides whether this loop runs off upward or downward, and so which trip it is.
-        ("pressure-tank", "pid-pressure", {"kp": -22.0, "ki": -4.7}, "the rig trips"),
+        # Rounding, which differs between processors, decides whether this loop runs off upward to
+        # its interlock or downward to the ambient pressure.
+        ("pressure-tank", "pid-pressure", {"kp": -22.0, "ki": -4.7}, "the rig trips|gain's sign"),
     ],
 )
 def test_a_bad_tuning_is_refused_with_the_reason_and_figures(rig, name, params, reason):
     report = tried(shipped(rig), name, **params)
     assert not report["ok"]
-    assert reason in report["message"]
+    assert re.search(reason, report["message"])
     assert all("overshoot" in figures for figures in report["figures"].values())
 
 
