@@ -1,5 +1,6 @@
 """The shipped Mosquitto example, passwords and TLS."""
 
+import re
 import subprocess
 
 import pytest
@@ -137,4 +138,6 @@ def test_a_viewers_dashboard_gets_the_history_from_before_its_start(guarded, mon
         operator.send("heater", "stop", by="=1+1")
     viewer = {"RIGD_MQTT_USERNAME": "viewer", "RIGD_MQTT_PASSWORD": "viewer-secret"}
     dashboard = Dashboard(guarded, "--read-only", env=viewer)
-    wait_for(lambda: "stop command\",'=1+1" in dashboard.request("/private/csv?rig=heater").text)
+    # The cell is quoted if the trip's message shares it; a slow reply comes a sample later.
+    cells = re.compile(r"""stop command"?,'=1\+1""")
+    wait_for(lambda: cells.search(dashboard.request("/private/csv?rig=heater").text))
