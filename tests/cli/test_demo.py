@@ -94,3 +94,11 @@ def test_the_embedded_broker_loses_nothing_from_mosquitto_pub(lab):
     wait_for(lambda: len(spy.all("cmd/x")) == 20, what=lambda: spy.all("cmd/x"))
     late = lab.spy("rigd/a/#")
     assert wait_for(lambda: [message.topic for message in late.messages]) == ["rigd/a/meta"]
+
+
+def test_the_embedded_broker_refuses_mqtt_5_and_lets_no_client_wait(lab):
+    lab.start(sys.executable, "-m", "rigd.demo.broker", port := free_port())
+    wait_for(lambda: listening(port))
+    with socket.create_connection(("127.0.0.1", port), timeout=30) as link:
+        link.sendall(b"\x10\x13\0\4MQTT\5\2\0\5" + b"\5\x27\0\x3d\x09\0" + b"\0\1a")
+        assert link.recv(4) == b"\x20\2\0\1"
