@@ -19,7 +19,7 @@ from benchmarks.common import Targets
 from rigd.files import columns
 from rigd.storage.datasets import editing
 from rigd.storage.datasets.table import MANUAL, Moment, closed, new, store
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.rows import Taken
 from tests.support.bench import Bench
 

@@ -29,7 +29,7 @@ from rigd.files.load import load_rig
 from rigd.files.rig import Rig
 from rigd.storage.locks import HardwareLocks, InUse
 from rigd.storage.places import RECORD_FILE, STATE_FILE
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.restore import Restored
 from rigd.storage.state import StateFile
 from rigd.text import write_atomically

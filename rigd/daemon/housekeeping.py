@@ -26,7 +26,8 @@ from rigd.daemon.worker import Worker
 from rigd.mqtt import wire
 from rigd.mqtt.connection.broker import Broker
 from rigd.storage.places import LIBRARY_FILE
-from rigd.storage.recorder import Recorder, Recording
+from rigd.storage.recorder import Recorder
+from rigd.storage.recording import Recording
 from rigd.storage.saver import Saver
 from rigd.storage.state import StateFile
 

@@ -27,7 +27,7 @@ from rigd.storage.datasets import table as datasets
 from rigd.storage.datasets.editing import editing
 from rigd.storage.locks import InUse, lock_state
 from rigd.storage.places import RECORD_FILE, rig_folder, state_folder
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.rows import Taken
 
 #: Bytes of memory that may wait for the disk.

@@ -295,7 +295,7 @@ def test_a_failure_ends_with_its_exit_code_even_if_the_record_hangs(lab):
     failing = """
 import time
 from rigd.daemon.systemd import Watchdog
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 Watchdog.feed, Recording.close = lambda _: 1 / 0, lambda _: time.sleep(600)
 """
     assert lab.launch(quick_heater(), prelude=failing).popen.wait(60) == 1

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from rigd.storage import database, disk, recorder
+from rigd.storage import recording as recording_module
 from rigd.storage.disk import DAY, Disk
 from rigd.storage.recorder import flush_together
 from tests.support.lab import quick_heater
@@ -193,7 +194,7 @@ def test_a_disk_that_hangs_for_an_hour_loses_nothing(path, monkeypatch):
     with monkeypatch.context() as hung:
         hung.setattr(bench.recording, "flush", lambda: None)
         record(bench, 3600)
-        hung.setattr(recorder, "_STALL", 0.0)
+        hung.setattr(recording_module, "_STALL", 0.0)
         assert "too slow" in bench.recording.problem
     bench.close()
     assert numbers(path) == [*range(3600)]

@@ -12,9 +12,11 @@ from types import SimpleNamespace
 import pytest
 
 from rigd.storage import database, recorder
+from rigd.storage import recording as recording_module
 from rigd.storage.backlog import backlogs
 from rigd.storage.database import Database
-from rigd.storage.recorder import Recorder, Recording, flush_together
+from rigd.storage.recorder import Recorder, flush_together
+from rigd.storage.recording import Recording
 from tests.storage.test_keeping import column, numbers
 from tests.support.recorded import Recorded
 
@@ -25,7 +27,7 @@ _SYNCHRONOUS_FULL = 2
 def clock(monkeypatch):
     clock = SimpleNamespace(now=1000.0, time=time.time)
     clock.monotonic = lambda: clock.now
-    for module in (database, recorder):
+    for module in (database, recorder, recording_module):
         monkeypatch.setattr(module, "time", clock)
     return clock
 
@@ -180,7 +182,7 @@ def test_rigs_that_start_together_take_turns(clock, start, monkeypatch, work):
 def test_snapshots_are_spread_and_none_is_late(clock, start):
     recordings, times = [bench.recording for bench in start(20)], []
     for _ in range(61):
-        clock.now += recorder._STATE_EVERY / 60
+        clock.now += recording_module._STATE_EVERY / 60
         times += [clock.now] * sum(map(Recording.wants_state, recordings))
     assert len(times) == 20
     assert max(Counter(times).values()) <= 2

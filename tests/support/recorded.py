@@ -15,7 +15,7 @@ from rigd.storage.block_table import LAST_SEQ
 from rigd.storage.blocks import Block, Labels, extra_line, join
 from rigd.storage.datasets import editing
 from rigd.storage.datasets.table import Moment
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.rows import Taken
 from rigd.storage.runs import open_record
 from tests.support.bench import Bench

@@ -12,7 +12,7 @@ from rigd.errors import Code, Refused, UsageError
 from rigd.mqtt.messages import Event
 from rigd.storage.datasets import editing
 from rigd.storage.datasets.table import Entry, Moment, in_words
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.runs import Bounds, RecordFile
 
 T = TypeVar("T")

@@ -15,7 +15,7 @@ from rigd.daemon.remote.publisher import Publisher
 from rigd.files import columns
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Details, Event, Telemetry, Verdict
-from rigd.storage.recorder import Recording
+from rigd.storage.recording import Recording
 from rigd.storage.rows import Taken
 
 #: A sensor that flickers changes the alarms in every sample; `state` follows no faster than this.
