@@ -15,11 +15,12 @@ from rigd.files.sections import Record as Limits
 from rigd.storage import block_table, schema
 from rigd.storage.ageing import Ageing
 from rigd.storage.backlog import Marker
-from rigd.storage.block_table import LAST_SEQ, BlockTable, Row
+from rigd.storage.block_table import BlockTable, Row
 from rigd.storage.blocks import Damaged
 from rigd.storage.datasets import table as datasets
 from rigd.storage.disk import Disk
-from rigd.storage.places import keep_aside, make_rig_folder
+from rigd.storage.file_watch import Change, FileWatch
+from rigd.storage.places import make_rig_folder
 from rigd.storage.runs import RecordFile
 
 _PAGE, _MAX_WAL_PAGES = 4096, 1000
@@ -55,7 +56,7 @@ class Database:
     ) -> None:
         """`report` is called for each deletion and each new file."""
         self._path, self._limits, self._head, self._report = path, limits, head, report
-        self._name = str(path)
+        self._watch = FileWatch(path, head[0])
         self._connection: sqlite3.Connection | None = None
         #: A descriptor of the log, for as long as commits leave it to `sync` to wait for the disk.
         self._wal_fd: int | None = None
@@ -75,12 +76,8 @@ class Database:
         #: Set it after another connection has changed the datasets.
         self.datasets_changed = False
         self._pages = (limits.max_megabytes or math.inf) * 1e6 / _PAGE
-        #: The file and its log as they were when they were last looked at.
-        self._file: os.stat_result | None = None
-        self._wal_file: os.stat_result | None = None
-        #: The run and number of the newest sample, and of the newest that has left the log.
+        #: The run and number of the newest sample.
         self._newest: tuple[int, int] | None = None
-        self._checkpointed: tuple[int, int] | None = None
         #: Whether a reader blocks the checkpoints.
         self.held_open = False
         self._lock_wait = 1.0
@@ -97,7 +94,7 @@ class Database:
 
     @property
     def size(self) -> int:
-        return self._file.st_size if self._file else 0
+        return self._watch.file.st_size if self._watch.file else 0
 
     @property
     def is_over_limit(self) -> bool:
@@ -105,18 +102,15 @@ class Database:
 
     def _open(self) -> sqlite3.Connection:
         mode = make_rig_folder(self._path.parent)
-        self._real = self._path.resolve()
-        self.disk.watch(self._real.parent)  # The record may be a link to another disk.
+        real = self._watch.follow_links()
+        self.disk.watch(real.parent)  # The record may be a link to another disk.
         self._require_room(0)
-        self._wal = f"{self._real}-wal"
-        if not self._real.exists():  # SQLite would make it 0644. Its log takes the file's mode.
-            self._real.touch(mode)
-        self._file = self._real.stat()
+        self._watch.adopt_file(mode)
         self._wal_pages = int(
             min(max(min(self._pages, self.disk.size / _PAGE) / 25, 8), _MAX_WAL_PAGES)
         )
         self._connection = db = sqlite3.connect(
-            self._real, timeout=self._lock_wait, isolation_level=None, cached_statements=4
+            real, timeout=self._lock_wait, isolation_level=None, cached_statements=4
         )
         self._pack_at = min(_PACK_AT, 0.6 * self._wal_pages * _PAGE)
         owner, found = (
@@ -139,7 +133,8 @@ class Database:
         query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
         if self.run and not db.execute(query, (self.run, self._head[0])).fetchone():
             self._start_new_file("replaced", f"{self._path} was removed, moved or replaced")
-        self._wal_file, self._checkpoint_due = _status(self._wal), 0.0
+        self._watch.adopt_log()
+        self._checkpoint_due = 0.0
         return db
 
     def append(
@@ -176,12 +171,12 @@ class Database:
         self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool
     ) -> None:
         try:
-            if self._connection:
-                self._check_file(self._connection)
+            if self._connection and (change := self._watch.check()):
+                self._leave_file(self._connection, change)
             db = self._connection or self._open()
             self._limit_wal(db)
             self._require_room(most)
-            if wait or not (self.run and self._wal_file):
+            if wait or not (self.run and self._watch.wal_file):
                 self._sync_each_commit(db)
             elif self._wal_fd is None:
                 self._defer_syncs(db)
@@ -204,7 +199,7 @@ class Database:
         SQLite holds no lock on the log itself, so closing a second descriptor releases none.
         """
         with contextlib.suppress(OSError):  # Without a descriptor to spare, each commit syncs.
-            self._wal_fd = os.open(self._wal, os.O_WRONLY)
+            self._wal_fd = os.open(self._watch.wal, os.O_WRONLY)
             db.execute("PRAGMA synchronous = NORMAL")
 
     def _sync_each_commit(self, db: sqlite3.Connection) -> None:
@@ -278,7 +273,7 @@ class Database:
             self._checkpoint(db)
         if is_due or self._wal_pages < _MAX_WAL_PAGES:  # Only a checkpoint changes the file.
             with contextlib.suppress(OSError):
-                self._file = _if_same_file(self._real, self._file) or self._file
+                self._watch.accept_checkpoint()
 
     def _pack(self, db: sqlite3.Connection, run: int) -> float | None:
         with contextlib.suppress(sqlite3.Error), db:
@@ -296,54 +291,27 @@ class Database:
         self._checkpoint_due = (cycles + 1 - self._phase) * _CHECKPOINT_EVERY
         with contextlib.suppress(sqlite3.OperationalError):  # The rows are safe in the log.
             busy, written, copied = db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-            self._checkpointed = (
-                self._newest if copied == written and not busy else self._checkpointed
-            )
+            if copied == written and not busy:
+                self._watch.checkpointed = self._newest
 
-    def _check_file(self, db: sqlite3.Connection) -> None:
-        """Close a file that is no longer at its path: SQLite would write on, unseen."""
-        was, now = self._file, _if_same_file(self._name, self._file)
-        log = _if_same_file(self._wal, self._wal_file)
-        if not (was and now):
-            with contextlib.suppress(sqlite3.Error):  # A file that was moved gets its last rows.
+    def _leave_file(self, db: sqlite3.Connection, change: Change) -> None:
+        match change:
+            case Change.GONE:
+                with contextlib.suppress(sqlite3.Error):  # A moved file gets its last rows.
+                    db.execute(_TRUNCATE_WAL)
+                self.close()
+                self._watch.remove_log()
+            case Change.OVERWRITTEN:
+                with self._watch.moved_away():  # Closing would checkpoint into the new content.
+                    self.close()
+                    self._watch.remove_log()
+                self._start_new_file("replaced", f"{self._path} was overwritten")
+            case Change.LOG_GONE:
                 db.execute(_TRUNCATE_WAL)
-            self._abandon()
-        elif (was.st_mtime_ns, was.st_size) != (now.st_mtime_ns, now.st_size) and not self._is_ours:
-            # Closing would checkpoint our log into the new content, so that is moved away first.
-            moved = self._real.rename(f"{self._real}.replaced")
-            self._abandon()
-            moved.rename(self._real)
-            self._start_new_file("replaced", f"{self._path} was overwritten")
-        elif self._wal_file and not log:
-            db.execute(_TRUNCATE_WAL)
-            self.close()
-        else:
-            self._file, self._wal_file = now, log
-
-    @property
-    def _is_ours(self) -> bool:
-        """Whether the file, without its log, still has the last checkpointed sample."""
-        (run, seq), uri = self._checkpointed or (0, 0), f"{self._real.as_uri()}?immutable=1"
-        query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
-        try:
-            with contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
-                is_same_run = any(db.execute(query, (run, self._head[0])))
-                return not run or (is_same_run and BlockTable(db, run).count(seq, LAST_SEQ) > 0)
-        except sqlite3.Error:
-            return False
-
-    def _abandon(self) -> None:
-        """Our log must not be taken for that of the next file at this path."""
-        self.close()
-        if _if_same_file(self._wal, self._wal_file):
-            for suffix in ("-wal", "-shm"):
-                Path(f"{self._real}{suffix}").unlink(missing_ok=True)
+                self.close()
 
     def _keep_aside(self, why: Exception) -> None:
-        kept = keep_aside(self._real)
-        for suffix in ("-wal", "-shm"):
-            with contextlib.suppress(FileNotFoundError):
-                Path(f"{self._real}{suffix}").rename(f"{kept}{suffix}")
+        kept = self._watch.keep_aside()
         self._start_new_file(
             "damaged", f"{self._path} cannot be used ({why}), and is kept as {kept.name}"
         )
@@ -356,16 +324,16 @@ class Database:
             else entry
             for entry in self.open_datasets
         ]
-        self.run = self._newest = self._checkpointed = None
+        self.run = self._newest = self._watch.checkpointed = None
         self._report(cause, f"{what}; a new record begins there")
 
     def _limit_wal(self, db: sqlite3.Connection) -> None:
         """While an outside reader keeps a cursor open, the log cannot be checkpointed."""
-        self.held_open, size = False, self._wal_file.st_size if self._wal_file else 0
+        self.held_open, size = False, self._watch.wal_file.st_size if self._watch.wal_file else 0
         if size > 3 * self._wal_pages * _PAGE:
             _, written, copied = db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
             self.held_open = copied < written or bool(db.execute(_TRUNCATE_WAL).fetchone()[0])
-            self._file = _if_same_file(self._real, self._file) or self._file
+            self._watch.accept_checkpoint()
         if self.held_open and self.size + size > 0.95 * self._pages * _PAGE:
             raise OSError(f"it is at its size limit, since {HELD_OPEN}")
 
@@ -394,16 +362,3 @@ class Database:
             with contextlib.suppress(sqlite3.Error):
                 self._connection.close()
             self._connection = None
-
-
-def _status(path: str | Path) -> os.stat_result | None:
-    try:
-        return os.stat(path)  # noqa: PTH116 (a Path adds three calls to each look)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-
-
-def _if_same_file(path: str | Path, earlier: os.stat_result | None) -> os.stat_result | None:
-    """Its status now, if the file at `path` is still the earlier one."""
-    now = _status(path)
-    return now if earlier and now and os.path.samestat(earlier, now) else None
