@@ -8,6 +8,7 @@ from functools import partial
 
 from rigd.core.core import Core
 from rigd.core.modes import Mode
+from rigd.core.programs import Program
 from rigd.core.settings import learnt_by
 from rigd.storage.saver import Saver
 from rigd.storage.state import StateFile
@@ -19,6 +20,8 @@ _SAVE_MOVED, _MOVED, _SAVE_RESTING = 2.0, 0.01, 10.0
 #: A program that would resume is saved at each such share of its progress; and at each step, but
 #: not twice within so many seconds.
 _PROGRESS, _SAVE_STEPS = 0.001, 0.1
+#: With its actuator and checkpoint: the save for an earlier dose of the same pump does not count.
+_Dose = tuple[Program, str, int]
 
 
 class Saving:
@@ -37,8 +40,8 @@ class Saving:
         self._count = self._stored = 0
         #: The newest after which a restart cannot repeat a dose.
         self._secured = 0
-        #: The state that the waiting doses need on the disk, and their names.
-        self._ahead: tuple[int, set[str]] | None = None
+        #: The state that the waiting doses need on the disk, and those doses.
+        self._ahead: tuple[int, set[_Dose]] | None = None
         self._progressed = asyncio.Event()
         self._learnt, self._learnt_checked = learnt_by(core.controllers), 0.0
         self._memory = core.memory
@@ -69,14 +72,15 @@ class Saving:
 
         Returns the actuators that must wait for that, and whether it has only just begun.
         """
-        doses = [name for each in self._core.resumable for name in each.doses]
+        doses = [(each, *dose) for each in self._core.resumable for dose in each.doses.items()]
+        names = [name for _, name, _ in doses]
         if doses and not (self._ahead and self._ahead[1].issuperset(doses)):
             self._ahead = self._count + 1, set(doses)
             self._save()
-            return doses, True
+            return names, True
         if self._ahead and (not doses or self._secured >= self._ahead[0]):
             self._ahead = None
-        return doses if self._ahead else [], False
+        return names if self._ahead else [], False
 
     async def written_ahead(self, within: float) -> bool:
         """Whether the doses may be written now."""

@@ -96,9 +96,9 @@ class Shell:
     def restart(self):
         return StateFile(self.file.path, self.rig).restore().saved
 
-    async def step(self, steps=None):
-        keys, tick = {"steps": steps, "resume_within": 60}, len(self.pumped)
-        commands = [make_command("procedure", keys)] if steps else []
+    async def step(self, steps=None, command=None, **keys):
+        keys, tick = {"steps": steps, "resume_within": 60, **keys}, len(self.pumped)
+        commands = [make_command("procedure", keys)] if steps else [command] * bool(command)
         sample = self.core.step(tick, {"y": 0.0, "aux": 1.0}, commands, time=time.time())
         self.core.written(await self.loop._write_with_doses(sample, tick))
         self.saving.after_changes(bool(commands))

@@ -103,9 +103,9 @@ class Program(ABC):
         return 0.0
 
     @property
-    def doses(self) -> Collection[str]:
-        """The actuators that must not be written before that is on the disk."""
-        return ()
+    def doses(self) -> Mapping[str, int]:
+        """The actuators that must not be written before such a checkpoint is on the disk."""
+        return {}
 
     def written(self, withheld: Collection[str]) -> None:  # noqa: B027
         """After a sample with `doses`: those that were not written, since the disk was slow."""

@@ -7,7 +7,7 @@ which that one ran late.
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from rigd.core.guards import EPSILON
@@ -58,8 +58,10 @@ class Engine:
         self.may_give_up: Callable[[], bool] = lambda: True
         #: The same for an `until`, over windows of this length. With 0 it waits for ever.
         self.until_window = 0.0
-        #: Grows when its place should be saved. `doses` must not be given before that is done.
-        self.checkpoint, self.doses = 0, set[str]()
+        #: Grows when its place should be saved.
+        self.checkpoint = 0
+        #: The outputs that must not be written yet, each with the checkpoint that it waits for.
+        self.doses: dict[str, int] = {}
         #: The cost of all its steps so far.
         self.work = 0.0
 
@@ -68,8 +70,9 @@ class Engine:
 
     def begin_block(self, root: BlockFrame) -> None:
         """Leave whatever is under way, with its pulses off, and go on with this block."""
+        outage = self._outage  # A dose that stays on may have run into this block's time too.
         self._leave(0)
-        self.frames = [root]
+        self.frames, self._outage = [root], outage
 
     def advance(self, t: float, dt: float, paused: bool) -> bool:
         """False once the steps are done. Raises `Failed`."""
@@ -235,8 +238,24 @@ class Engine:
             if value != before or name not in self.actions.outputs:
                 self._outage = 0.0
                 if value != safe and (before == safe or name in wait.planned.next_outputs):
-                    self.doses.add(name)
-                    self.checkpoint += 1
+                    self.save_before([name])
+
+    def save_before(self, doses: Iterable[str]) -> None:
+        self.checkpoint += 1
+        self.doses |= dict.fromkeys(doses, self.checkpoint)
+
+    @property
+    def metered(self) -> Collection[str]:
+        """The outputs that are on for a time or an amount, and not until the plant is somewhere."""
+        wait, rig = self.wait, self._rig
+        if not (wait and wait.until) or wait.timed or wait.planned.step.on_timeout == "continue":
+            return self.actions.dosing
+        names = [*self.plan.names(wait.planned.step.until or "")]
+        for name in names:  # The list grows by what each derived sensor reads.
+            if formula := rig.formulas.get(name):
+                names += [each for each in formula.names if each not in names]
+        counts = wait.until.totals or "elapsed" in names or rig.totals.keys() & names
+        return self.actions.dosing if counts or rig.sensors.keys().isdisjoint(names) else ()
 
     def _enter_block(self, block: Planned, numbers: Scope, scope: Scope, t: float) -> None:
         step, lists = block.step, self.plan.lists(block, scope)

@@ -1,6 +1,6 @@
 """A procedure: a list of steps, with `abort_if` beside them and `finally` after them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -155,14 +155,17 @@ class Procedure(Sequence):
         return end if end.cause else self._ending
 
     def _on_unsaved(self) -> None:
-        """`finally` must run with or without a disk."""
+        """`finally` goes on without a disk, up to an output that a restart would add to."""
         self._disk_failed = True
-        if not self._ending:
+        if not self._ending or self.doses:
             super()._on_unsaved()
 
     @property
-    def doses(self) -> Collection[str]:
-        return () if self._disk_failed else super().doses
+    def doses(self) -> Mapping[str, int]:
+        doses = super().doses
+        if doses and self._disk_failed:
+            return {name: doses[name] for name in self._engine.metered if name in doses}
+        return doses
 
     def _clean_up(self, end: End) -> End | None:
         """Go on with `finally`. Without one, it ends now."""

@@ -1,7 +1,7 @@
 """A program that the engine runs: what procedures, routines and profiles share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -71,7 +71,7 @@ class Sequence(Program):
 
     def _on_unsaved(self) -> None:
         """The disk does not answer. Raises `Failed`."""
-        doses, self._engine.doses = self._engine.doses, set()
+        doses, self._engine.doses = self._engine.doses, {}
         applied = self._supervisor.outputs.clamp.applied
         self._actions.outputs = self._actions.outputs | {name: applied[name] for name in doses}
         raise Failed(
@@ -91,20 +91,20 @@ class Sequence(Program):
         return self._engine.work
 
     @property
-    def doses(self) -> Collection[str]:
+    def doses(self) -> Mapping[str, int]:
         return self._engine.doses
 
     def written(self, withheld: Collection[str]) -> None:
-        self._engine.doses &= set(withheld)
-        self._withheld = bool(self._engine.doses)
+        if doses := self._engine.doses:
+            self._engine.doses = doses = {name: doses[name] for name in doses if name in withheld}
+        self._withheld = bool(doses)
 
     def pause(self, paused: bool) -> bool:
         if self.paused == paused:
             return False
         self.paused = paused
         if not paused:
-            self._engine.doses |= self._pulses().keys()
-            self._engine.checkpoint += 1
+            self._engine.save_before(self._pulses())
         return True
 
     @property

@@ -185,7 +185,7 @@ def test_the_run_on_follows_a_procedure_that_ends_as_it_resumes(restart):
 
 
 def test_on_a_dead_disk_no_dose_is_given_and_finally_runs():
-    vent = {"finally": [{"outputs": {"valve": 10}, "soak": 2}]}
+    vent = {"finally": [{"outputs": {"valve": 10}, "until": "y > 1", "timeout": 2}]}
     run, valve = begun(make_rig(RIG), [{"soak": 1}, ON | {"soak": 3}, OFF], **vent), []
     for _ in range(30):
         run.step(slow=True)
