@@ -6,6 +6,7 @@ from typing import Any
 from rigd.control.base import Context, Controller, Section
 from rigd.control.cascade import outer_context
 from rigd.control.support.awaiting import AwaitingModel
+from rigd.control.support.isolation import isolated
 from rigd.spec.declare import parse
 from rigd.spec.registry import Registry
 
@@ -37,4 +38,4 @@ def build(params: Section, context: Context) -> Controller:
     kind = CONTROLLERS.find(params.type)
     if kind.awaits_model and context.model is None and not context.is_member(params):
         return AwaitingModel(params, context)
-    return kind(params, outer_context(params, context, kind.needs_limits, build))
+    return isolated(kind)(params, outer_context(params, context, kind.needs_limits, build))
