@@ -170,6 +170,10 @@ class Driver(ABC):
     async def feed(self) -> None:  # noqa: B027
         """Called after each healthy sample, for a device with a watchdog of its own."""
 
+    def feed_is_due(self) -> bool:
+        """`feed` is left out in a sample in which this is false."""
+        return True
+
     async def release(self) -> None:  # noqa: B027
         """Called on a clean stop, once the safe values are confirmed."""
 

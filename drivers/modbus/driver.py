@@ -106,10 +106,10 @@ class ModbusDriver(WiredDriver[Bus]):
                 return data
         raise BusError("the value changes between the reads of its registers")
 
-    async def _read_blocks(self, found: dict[str, Reading]) -> dict[RegisterBlock, BusError]:
+    async def fetch(self, found: dict[str, Reading], until: float, again: bool = False) -> None:
         """It stops at the first time-out, and reads that block last from then on."""
         errors: dict[RegisterBlock, BusError] = {}
-        blocks = self._reads
+        blocks, watchdog = self._reads, self._watchdog
         for block in blocks:
             try:
                 if block.count > self._params.max_read:
@@ -118,28 +118,21 @@ class ModbusDriver(WiredDriver[Bus]):
                     data = read_data(block.read, await self._ask(block.read))
             except NoReply as error:
                 self._reads, unread = _last(block, blocks), blocks[blocks.index(block) :]
-                return errors | dict.fromkeys(unread, error.with_traceback(None))
+                errors |= dict.fromkeys(unread, error.with_traceback(None))
+                break
             except BusError as error:
                 errors[block] = error.with_traceback(None)
             else:
                 for name, place, codec in block.channels:
                     found[name] = codec.decode(data[place])
-        return errors
-
-    async def fetch(self, found: dict[str, Reading], until: float) -> None:
-        errors = await self._read_blocks(found)
-        if watchdog := self._watchdog:
+        if watchdog and not again:
             refused = bool(errors) and any(e.code == DEVICE_FAILURE for e in errors.values())
             must_inspect = self._must_inspect(watchdog) or refused
-            heard = not errors or len(errors) < len(self._reads) or not self._unit.timeouts
+            heard = not errors or len(errors) < len(blocks) or not self._unit.timeouts
             if must_inspect and heard and await self._had_expired(watchdog) and refused:
-                errors = await self._read_blocks(found)
-        no_reply = None
-        for block, error in errors.items():
-            found |= {name: missing(str(error)) for name, _, _ in block.channels}
-            no_reply = error if isinstance(error, NoReply) else no_reply
-        if no_reply:
-            raise no_reply
+                return await self.fetch(found, until, again=True)
+        if errors:
+            _note_unread(found, errors)
 
     async def probe(self) -> dict[str, Probed]:
         probed: dict[str, Probed] = {}
@@ -284,8 +277,11 @@ class ModbusDriver(WiredDriver[Bus]):
         self._inspected = restarts
         return watchdog.not_ready() or next(iter(self.faults), None)
 
+    def feed_is_due(self) -> bool:
+        return self._watchdog is not None and self._watchdog.feed_is_due()
+
     async def feed(self) -> None:
-        if self._watchdog and self._watchdog.feed_is_due():
+        if self._watchdog and self.feed_is_due():
             with contextlib.suppress(BusError):  # `write` reports a watchdog that is not armed.
                 await self._watchdog.feed()
 
@@ -293,6 +289,16 @@ class ModbusDriver(WiredDriver[Bus]):
         if self._watchdog:
             with contextlib.suppress(BusError):  # Left running, it only drops safe outputs.
                 await self._watchdog.stop()
+
+
+def _note_unread(found: dict[str, Reading], errors: Mapping[RegisterBlock, BusError]) -> None:
+    """Raises `NoReply`, if that is among the errors."""
+    no_reply = None
+    for block, error in errors.items():
+        found |= {name: missing(str(error)) for name, _, _ in block.channels}
+        no_reply = error if isinstance(error, NoReply) else no_reply
+    if no_reply:
+        raise no_reply
 
 
 def _last(block: RegisterBlock, blocks: list[RegisterBlock]) -> list[RegisterBlock]:

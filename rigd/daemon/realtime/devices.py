@@ -53,8 +53,6 @@ class Devices:
             isinstance(d, SimulatedDriver | WiredDriver) for d in drivers
         )
         self.can_wait = any(device.can_wait for device in self._all)
-        #: Whether `feed` has anything to do.
-        self.needs_feed = bool(self._fed or self._slow)
         # A device without sensors is read too: it may have a watchdog's status to look at.
         self._read = _as_one([device.read for device in self._in_loop])
         self._feed = _as_one([partial(_feed, device) for device in self._fed])
@@ -162,6 +160,13 @@ class Devices:
         """Returns once no safe value is being retried."""
         if tasks := [device.retrying.task for device in self._writers if device.retrying]:
             await asyncio.wait(tasks)
+
+    def feed_is_due(self) -> bool:
+        """Whether `feed` has anything to do."""
+        for device in self._fed:
+            if device.driver.feed_is_due():
+                return True
+        return bool(self._slow)
 
     async def feed(self) -> None:
         """After a sample: feed the devices' watchdogs, and begin the slow reads that are due."""

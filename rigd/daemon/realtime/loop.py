@@ -128,7 +128,7 @@ class RigLoop:
         housekeeping.tend(requests, sample.outcomes[: len(requests)])
         if core.has_jobs:
             self._start_jobs()
-        if devices.needs_feed and not self._ending:
+        if devices.feed_is_due() and not self._ending:
             await devices.feed()
         if devices.can_wait:
             devices.expect_read(due / 1e9 + self._period)
