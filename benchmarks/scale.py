@@ -88,9 +88,14 @@ class Fleet:
         wait_for(all_report, 180, what=lambda: self.daemons[0].stderr[-2000:])
         time.sleep(3)
 
+    def _processes(self) -> list[psutil.Process]:
+        """The daemons, and those that write their records."""
+        daemons = [psutil.Process(daemon.pid) for daemon in self.daemons]
+        return daemons + [child for daemon in daemons for child in daemon.children()]
+
     def read(self) -> Counters:
-        groups = self.daemons, [self._lab.broker]
-        cpu = [sum(sum(psutil.Process(p.pid).cpu_times()[:2]) for p in g) for g in groups]
+        groups = self._processes(), [psutil.Process(self._lab.broker.pid)]
+        cpu = [sum(sum(process.cpu_times()[:2]) for process in group) for group in groups]
         now = time.monotonic()
         return Counters(now, [self._reports.last("health", n) for n in self._names], np.array(cpu))
 
@@ -108,7 +113,7 @@ class Fleet:
             100 * (missed + bad) / (missed + taken),
             *(1e6 * cores / rate),
             statistics.median(h["late_ms"]["p50"] for h in last.health),
-            sum(megabytes(daemon.pid) for daemon in self.daemons),
+            sum(megabytes(process.pid) for process in self._processes()),
             sum(h["dropped"]["records"] + h["dropped"]["messages"] for h in last.health),
             len(stopped),
         )

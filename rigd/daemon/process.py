@@ -104,7 +104,8 @@ class _Daemon:
         loop.set_default_executor(ThreadPoolExecutor(2 * len(self._rigs) + 8))
         if simulation := all(each.simulated for each in devices):
             await self._refuse_duplicates()
-        services = Services(Logs(), Saver(), Recorder(), Worker(), RecordReader())
+        recorder = Recorder(sum(rig.record.enabled for rig in self._rigs))
+        services = Services(Logs(), Saver(), recorder, Worker(), RecordReader())
         self._log, self._recorder = structlog.get_logger(), services.recorder
         for rig, own in zip(self._rigs, devices, strict=True):
             folder = rig_folder(options.state_dir, rig.name, options.simulate)

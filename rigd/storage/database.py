@@ -14,8 +14,7 @@ from typing import NamedTuple
 from rigd.files.sections import Record as Limits
 from rigd.storage import block_table, schema
 from rigd.storage.ageing import Ageing
-from rigd.storage.backlog import Marker
-from rigd.storage.block_table import BlockTable, Row
+from rigd.storage.block_table import LAST_SEQ, BlockTable, Row
 from rigd.storage.blocks import Damaged
 from rigd.storage.datasets import table as datasets
 from rigd.storage.disk import Disk
@@ -34,6 +33,8 @@ _TRUNCATE_WAL = "PRAGMA wal_checkpoint(TRUNCATE)"
 HELD_OPEN = "another program keeps a query on it open, so that its -wal file grows; close that"
 SETTINGS = "settings"
 _sync: Callable[[int], None] = getattr(os, "fdatasync", os.fsync)  # macOS lacks the first.
+#: A run's start in Unix time, the version of rigd, the rig file, and the state that it starts from.
+Head = tuple[float, str, str, str]
 
 
 class EventRow(NamedTuple):
@@ -51,18 +52,19 @@ class Database:
         self,
         path: Path,
         limits: Limits,
-        head: tuple[float, str, str, str],
-        report: Callable[[str, str], None] = lambda cause, message: None,
+        head: Head,
+        report: Callable[[str, str], None],
+        is_taken_over: bool = False,
     ) -> None:
         """`report` is called for each deletion and each new file."""
         self._path, self._limits, self._head, self._report = path, limits, head, report
-        self._watch = FileWatch(path, head[0])
+        self._watch, self._is_taken_over = FileWatch(path, head[0]), is_taken_over
         self._connection: sqlite3.Connection | None = None
         #: A descriptor of the log, for as long as commits leave it to `sync` to wait for the disk.
         self._wal_fd: int | None = None
         self.run: int | None = None
         self._ageing: Ageing | None = None
-        self.disk, self._backlog = Disk(path.parent), Marker(path, head[0])
+        self.disk = Disk(path.parent)
         self._checkpoint_due, self._untrimmed, self._unpacked = 0.0, 0, 0
         #: The shares of their cycles by which the checkpoints and the next packing come early.
         self._phase = self._pack_early = 0.0
@@ -107,7 +109,7 @@ class Database:
         self._require_room(0)
         self._watch.adopt_file(mode)
         self._wal_pages = int(
-            min(max(min(self._pages, self.disk.size / _PAGE) / 25, 8), _MAX_WAL_PAGES)
+            min(max(min(self._pages, self.disk.space.size / _PAGE) / 25, 8), _MAX_WAL_PAGES)
         )
         self._connection = db = sqlite3.connect(
             real, timeout=self._lock_wait, isolation_level=None, cached_statements=4
@@ -146,16 +148,12 @@ class Database:
         samples alone: if `sync` fails, they can be given again without being stored twice.
         """
         try:
-            try:
-                self._append(samples, events, most, wait)
-            except sqlite3.DatabaseError as error:
-                if type(error) is not sqlite3.DatabaseError:  # Its subclasses are transient errors.
-                    raise
-                self._keep_aside(error)
-                self._append(samples, events, most, wait)
-        except (OSError, sqlite3.Error):
-            self._backlog.set()
-            raise
+            self._append(samples, events, most, wait)
+        except sqlite3.DatabaseError as error:
+            if type(error) is not sqlite3.DatabaseError:  # Its subclasses are transient errors.
+                raise
+            self._keep_aside(error)
+            self._append(samples, events, most, wait)
 
     def sync(self) -> None:
         """Wait until what was appended is on the disk."""
@@ -164,7 +162,6 @@ class Database:
                 _sync(self._wal_fd)
             except OSError:
                 self.close()
-                self._backlog.set()
                 raise
 
     def _append(
@@ -174,6 +171,8 @@ class Database:
             if self._connection and (change := self._watch.check()):
                 self._leave_file(self._connection, change)
             db = self._connection or self._open()
+            if self._is_taken_over:
+                samples, events = self._take_over(db, samples, events)
             self._limit_wal(db)
             self._require_room(most)
             if wait or not (self.run and self._watch.wal_file):
@@ -190,8 +189,25 @@ class Database:
         except OSError:
             self._keep_to_limits()  # On a full disk, data that is due to go makes room.
             raise
+        self._is_taken_over = False
         self._newest = (self.run or 0, samples[-1].seq) if samples else self._newest
         self._unpacked, self._untrimmed = self._unpacked + size, self._untrimmed + most
+
+    def _take_over(
+        self, db: sqlite3.Connection, samples: Sequence[Row], events: Sequence[EventRow]
+    ) -> tuple[Sequence[Row], Sequence[EventRow]]:
+        """Go on with a run where an earlier writer has left it. Returns the rows that it lacks."""
+        query = "SELECT max(run) FROM runs WHERE started = ?"
+        if not (run := db.execute(query, self._head[:1]).fetchone()[0]):
+            return samples, events
+        self.run, self.datasets_changed = run, True
+        query = "SELECT t, 0, settings, ? FROM settings WHERE run = ? ORDER BY t DESC LIMIT 1"
+        self._settings = [EventRow(*row) for row in db.execute(query, (SETTINGS, run))]
+        with contextlib.suppress(Damaged):
+            if newest := BlockTable(db, run).before(LAST_SEQ):
+                samples = [row for row in samples if row.seq > newest.seq]
+        query = "SELECT 1 FROM events WHERE run = ? AND t = ? AND event = ?"
+        return samples, [e for e in events if not db.execute(query, (run, e.t, e.json)).fetchall()]
 
     def _defer_syncs(self, db: sqlite3.Connection) -> None:
         """In WAL mode, FULL adds to NORMAL only a sync of the log after each commit.
@@ -253,7 +269,6 @@ class Database:
         """A failure here is not one of the rows just written. The next write meets it again."""
         db = self._connection
         assert db
-        self._backlog.clear()
         if self.datasets_changed:
             self.datasets_changed, self._checkpoint_due = False, 0.0
             with contextlib.suppress(sqlite3.Error):

@@ -1,21 +1,21 @@
-"""The thread that writes every rig's record.
-
-Code runs on cold caches after each wait for the disk. So the thread commits the samples of a group
-of records first, and then waits for the disk to take each: a group commit.
-"""
+"""The thread that takes what waits for every rig's record to their writer."""
 
 import math
 import threading
 import time
 from pathlib import Path
 
-from rigd.storage.recording import FLUSH_EVERY, QUEUE_OF_RIG, Recording
+from rigd.storage.recording import FLUSH_EVERY, QUEUE_OF_RIG, Recording, flush_together
+from rigd.storage.writer import LocalWriter, Writer
+from rigd.storage.writer_process import WriterProcess
 
 #: The most records that are written in one wake-up, and the fewest wake-ups for all of them.
 _BATCH, _FEWEST_BATCHES = 10, 4
-#: A group commit adds its own duration to what a power cut can lose. Where it would take more than
-#: this many seconds, as on a slow disk, each record is written alone.
-_GROUP_TIME = 0.05
+#: From so many records on, writing them would keep the interpreter from the samples for so long
+#: that a process of its own is worth its memory.
+_MANY = 100
+#: How long a locked file may hold up the other records.
+_SHARED_LOCK_WAIT = 0.08
 _FORECAST_EVERY = 2.0
 #: Its multiples spread any number of records evenly over a cycle, so that rigs which start together
 #: pack, checkpoint and take their snapshots at different times.
@@ -26,27 +26,20 @@ _MOST_BEHIND = 0.08
 _QUEUE_OF_PROCESS = 128_000_000
 
 
-def flush_together(recordings: list[Recording]) -> None:
-    """A group commit. Each record ends up as after its own `flush`."""
-    committed = [each for each in recordings if each.commit()]
-    for recording in [each for each in committed if each.sync()]:
-        recording.settle()
-
-
 class Recorder:
-    def __init__(self) -> None:
+    def __init__(self, records: int = 1) -> None:
+        """`records` is how many to expect."""
+        self._writer: Writer = WriterProcess() if records >= _MANY else LocalWriter()
         self._recordings: list[Recording] = []
         self._closing, self._wake = False, threading.Event()
         self._phase = 0.0
-        #: The seconds that a record took in the last batch that wrote any.
-        self._write_time = math.inf
         #: When the present batch is due, or was.
         self._due = math.inf
         self.thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self.thread.start()
 
     def add(self, recording: Recording) -> None:
-        recording.wake = self._wake.set
+        recording.wake, recording.writer = self._wake.set, self._writer
         recording.stagger(self._phase)
         self._phase = (self._phase + _GOLDEN_RATIO) % 1
         self._recordings.append(recording)
@@ -73,17 +66,10 @@ class Recorder:
                     recording.flush()
 
     def _write(self, batch: list[Recording]) -> None:
-        began, count = time.monotonic(), sum(each.waiting for each in batch)
-        is_quick = count > 1 and count * self._write_time < _GROUP_TIME
-        if is_quick and not any(each.ended for each in batch):
+        if not any(each.ended for each in batch):
             flush_together(batch)
-        else:
-            self._write_each(batch)
-        if count:
-            self._write_time = (time.monotonic() - began) / count
-
-    def _write_each(self, batch: list[Recording]) -> None:
-        for recording in batch:
+            return
+        for recording in batch:  # A run must be closed before the next one in its file begins.
             if self._closing:
                 return
             ended = recording.ended
@@ -93,6 +79,7 @@ class Recorder:
                 self._recordings.remove(recording)
 
     def _work(self) -> None:
+        self._writer.write([])  # A process thus starts before the first sample waits for it.
         due = forecast_due = time.monotonic()
         while not self._closing:
             self._sleep(0 if self._recordings else FLUSH_EVERY)
@@ -112,10 +99,11 @@ class Recorder:
                 forecast_due = time.monotonic() + _FORECAST_EVERY
                 self._share_memory_and_disk()
         for recording in self._recordings:
-            recording.disk.is_shutting_down = True
+            recording.is_shutting_down = True
             recording.flush()
         for recording in self._recordings:
             recording.close()
+        self._writer.close()
 
     @property
     def unwritten(self) -> list[Path]:
@@ -128,9 +116,9 @@ class Recorder:
         several = len({each.path for each in recordings}) > 1
         for each in recordings:
             if several:
-                each.share_thread()
+                each.lock_wait = _SHARED_LOCK_WAIT
             each.room = min(QUEUE_OF_RIG, _QUEUE_OF_PROCESS // len(recordings))
             own = 0.0 if each.ended else each.growth
-            growth[each.disk.device] = growth.get(each.disk.device, 0.0) + own
+            growth[each.disk] = growth.get(each.disk, 0.0) + own
         for each in recordings:
-            each.forecast(growth[each.disk.device])
+            each.forecast(growth[each.disk])

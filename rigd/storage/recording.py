@@ -8,7 +8,7 @@ import json
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,15 @@ from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Event, State
 from rigd.spec.secrets import redacted
+from rigd.storage.backlog import Marker
 from rigd.storage.block_table import Row
-from rigd.storage.database import HELD_OPEN, SETTINGS, Database, EventRow
+from rigd.storage.database import HELD_OPEN, SETTINGS, EventRow
 from rigd.storage.disk import DAY, WARN_WITHIN
 from rigd.storage.rows import RowMaker, Taken
+from rigd.storage.writer import Destination, LocalWriter, Piece, Receipt, Status, Writer
 from rigd.text import clock
 
 FLUSH_EVERY = 0.75
-#: How long a locked file may hold up the other records.
-_SHARED_LOCK_WAIT = 0.08
 #: Bytes of memory for what waits.
 QUEUE_OF_RIG = 16_000_000
 #: Samples leave the rest of a queue to events. What datasets are made from may go beyond it.
@@ -64,14 +64,17 @@ class Recording:
         self._rows = RowMaker(data)
         start = json.dumps({**saved, "simulated": simulated})
         head = time.time(), rigd.__version__, json.dumps(redacted(data)), start
-        self._database = Database(path, rig.record, head, self._report)
-        self.disk = self._database.disk
+        self._destination, self._status = Destination(path, rig.record, head), Status()
+        self._backlog = Marker(path, head[0])
+        #: It may be replaced by a shared one before the first write.
+        self.writer: Writer = LocalWriter()
+        #: These go to the writer with each piece.
+        self.lock_wait, self.is_shutting_down, self._datasets_changed = 1.0, False, False
         #: The most bytes that may wait.
         self.room = QUEUE_OF_RIG
         self._queue: deque[Row | EventRow] = deque()
-        #: What has left the queue and may not be on the disk yet, and its bytes of memory.
-        self._piece: list[Row | EventRow] = []
-        self._piece_bytes = 0
+        #: What has left the queue and may not be on the disk yet.
+        self._taken: list[Row | EventRow] = []
         #: Bytes of memory that have entered the queue, and that have left it for the disk.
         self.added = self.written = 0
         self.is_urgent, self._settings = False, ""
@@ -96,12 +99,8 @@ class Recording:
 
     def stagger(self, phase: float) -> None:
         """Bring its periodic work forward by this share of each cycle, before the first sample."""
-        self._database.stagger(phase)
+        self._destination.phase = phase
         self._snapshot = time.monotonic() - phase * _STATE_EVERY, 0
-
-    def share_thread(self) -> None:
-        """The recorder's thread calls this if it also writes other files."""
-        self._database.wait_for_locks(_SHARED_LOCK_WAIT)
 
     def wants_state(self) -> bool:
         """Whether a replay may have to begin here: after a loss, and as old samples age out."""
@@ -157,11 +156,11 @@ class Recording:
     @property
     def run(self) -> int | None:
         """Its number in the record, once something is written."""
-        return self._database.run
+        return self._status.run
 
     def datasets_changed(self) -> None:
         """Another connection has changed them."""
-        self._database.datasets_changed, self._snapshot = True, (-math.inf, 0)
+        self._datasets_changed, self._snapshot = True, (-math.inf, 0)
 
     def _lose(self, kind: str, when: float) -> None:
         counts, first, _ = self._loss or (Counter(), when, when)
@@ -185,7 +184,7 @@ class Recording:
 
     @property
     def waiting(self) -> bool:
-        return bool(self._queue or self._piece or self._unwritten)
+        return bool(self._queue or self._taken or self._unwritten)
 
     @property
     def failure(self) -> str:
@@ -197,7 +196,7 @@ class Recording:
         (why, when), now = self._failure, time.monotonic()
         if now - when > _ALARM_HOLD:
             if not (self._loss or (self._queue and now - self._progress_at > _STALL)):
-                if self._database.held_open:
+                if self._status.held_open:
                     return f"{self.path}: {HELD_OPEN}"
                 return self._damage[0] if now - self._damage[1] < _ALARM_HOLD else None
             why = "the disk is too slow"
@@ -209,18 +208,23 @@ class Recording:
         )
 
     @property
+    def disk(self) -> int:
+        """The same for all records on one file system."""
+        return self._status.space.device
+
+    @property
     def growth(self) -> float:
         """The bytes that it will gain while the alarm of a full disk looks ahead."""
         days, megabytes = self._limits.keep_days or math.inf, self._limits.max_megabytes or math.inf
-        rate = (self._database.sample_bytes or self._rows.width - _COUNTER_BYTES) / self._period
-        most = min(rate * days * DAY, megabytes * 1e6) - self._database.size
-        most = math.inf if self._database.open_datasets else most
+        rate = (self._status.sample_bytes or self._rows.width - _COUNTER_BYTES) / self._period
+        most = min(rate * days * DAY, megabytes * 1e6) - self._status.size
+        most = math.inf if self._status.has_open_datasets else most
         return max(min(rate * WARN_WITHIN, most), 0.0)
 
     def forecast(self, growth: float) -> None:
         """`growth` is that of all records on its disk."""
-        days = self.disk.days_left(growth)
-        if self._database.is_over_limit:
+        days = self._status.space.days_left(growth)
+        if self._status.is_over_limit:
             self.shortage = (
                 f"{self.path} is over its max_megabytes, because datasets are never deleted; "
                 "raise the limit, or see `rigd dataset remove`"
@@ -236,86 +240,66 @@ class Recording:
 
     def flush(self) -> None:
         """Write what waits now. What cannot be written stays."""
-        self.is_urgent = False
-        self._progress_at, due = time.monotonic(), self.added
-        try:
-            while self._losses:
-                counts, first, last = self._losses.popleft()
-                what = f"{counts['samples']} samples and {counts['events']} events"
-                when = f"from {clock(first)} to {clock(last)}"
-                self._report("lost", f"{what} {when} are lost: the record could not be written")
-            while self._queue and self.written < due:
-                self._write_piece()
-                self._progress_at = time.monotonic()
-            if self._unwritten:
-                self._write_piece()
-        except Exception as error:  # The thread serves other rigs too.
-            self._fail(error)
+        flush_together([self])
 
-    def commit(self) -> bool:
-        """The first part of a `flush` in a group. Returns whether `sync` has to follow."""
-        if self._losses or self._unwritten or self.added - self.written > _PIECE:
-            self.flush()
-            return False
-        self.is_urgent, self._progress_at = False, time.monotonic()
-        try:
-            if self._queue:
-                self._append_piece(wait=False)
-        except Exception as error:
-            self._fail(error)
-        return bool(self._piece)
-
-    def sync(self) -> bool:
-        """The second part. Returns whether `settle` has to follow."""
-        try:
-            self._database.sync()
-        except OSError as error:
-            self._fail(error)
-            return False
-        return True
-
-    def settle(self) -> None:
-        """The last part. It also writes the events that the others have given rise to."""
-        self._end_piece()
-        if self._unwritten:
-            self.flush()
-
-    def _end_piece(self) -> None:
-        written, self._piece = self.written + self._piece_bytes, []
-        try:
-            self._database.upkeep()
-        except Exception as error:
-            self._fail(error)
-        self.written = written
-
-    def _fail(self, error: Exception) -> None:
-        self._queue.extendleft(reversed(self._piece))
-        self._piece = []
-        self._failure = str(getattr(error, "strerror", None) or error), time.monotonic()
-
-    def _write_piece(self) -> None:
-        self._append_piece(wait=True)
-        self._end_piece()
-
-    def _append_piece(self, wait: bool) -> None:
+    def _next_piece(self) -> Piece | None:
+        while self._losses:
+            counts, first, last = self._losses.popleft()
+            what = f"{counts['samples']} samples and {counts['events']} events"
+            when = f"from {clock(first)} to {clock(last)}"
+            self._report("lost", f"{what} {when} are lost: the record could not be written")
+        self._progress_at = time.monotonic()
+        if not (self._queue or self._unwritten):
+            return None
         samples: list[Row] = []
-        events = self._unwritten.copy()
-        queue, piece, own, memory = self._queue, self._piece, len(events), 0
+        events, queue, taken, memory = self._unwritten.copy(), self._queue, self._taken, 0
         while queue and memory < _PIECE:
-            piece.append(item := queue.popleft())
-            if isinstance(item, Row):
+            taken.append(queue[0])
+            if isinstance(item := queue.popleft(), Row):
                 samples.append(item)
                 memory += _ITEM_OVERHEAD + len(item.numbers) + len(item.extra)
             else:
                 events.append(item)
                 memory += _ITEM_OVERHEAD + len(item.json)
-        self._tick, self._piece_bytes = samples[-1].tick if samples else self._tick, memory
-        self._database.append(samples, events, memory, wait or bool(events))
-        del self._unwritten[:own]
+        self._tick = samples[-1].tick if samples else self._tick
+        if changed := self._datasets_changed:
+            self._datasets_changed = False
+        return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down)
+
+    def _end_piece(self, piece: Piece, receipt: Receipt) -> None:
+        stored, failure, reports, status = receipt
+        self._status = status or self._status
+        if failure is not None:
+            self._failure = failure, time.monotonic()
+        if stored:
+            self._backlog.clear()
+            self._unwritten = []
+        else:
+            self._backlog.set()
+            self._queue.extendleft(reversed(self._taken))
+        for cause, message in reports:
+            self._report(cause, message)
+        self._taken, self.written = [], self.written + piece.size * stored
 
     def close(self) -> None:
         if self._loss:
             self._losses.append(self._loss)
             self._loss = None
             self.flush()
-        self._database.finish()
+        self.writer.finish(self._destination)
+
+
+def flush_together(recordings: Sequence[Recording]) -> None:
+    """Write what waits now for records that have one writer, and a file each."""
+    for each in recordings:
+        each.is_urgent = False
+    due = {each: each.added for each in recordings}
+    while work := [(each, piece) for each in recordings if (piece := each._next_piece())]:
+        receipts = recordings[0].writer.write([(each._destination, p) for each, p in work])
+        recordings = []
+        for (each, piece), receipt in zip(work, receipts, strict=True):
+            each._end_piece(piece, receipt)
+            # A write's reports follow at once, but must not keep the writes going for ever.
+            has_news = receipt.reports and each.written - piece.size < due[each]
+            if receipt.stored and (each.written < due[each] or has_news):
+                recordings.append(each)

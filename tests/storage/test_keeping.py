@@ -14,7 +14,7 @@ import pytest
 from rigd.storage import database, disk, recorder
 from rigd.storage import recording as recording_module
 from rigd.storage.disk import DAY, Disk
-from rigd.storage.recorder import flush_together
+from rigd.storage.writer import LocalWriter
 from tests.support.lab import quick_heater
 from tests.support.programs import rigd, wait_for
 from tests.support.recorded import Recorded, stored, wait_for_samples
@@ -51,7 +51,7 @@ def record(bench, count):
 @pytest.fixture(params=["alone", "in a group"])
 def alone_or_in_a_group(request, monkeypatch):
     if request.param == "in a group":
-        monkeypatch.setattr(Recorded, "flush", lambda self: flush_together([self.recording]))
+        monkeypatch.setattr(LocalWriter, "write", lambda self, work: self._write_group(work, False))
 
 
 @pytest.fixture
@@ -246,16 +246,17 @@ def test_the_alarm_comes_days_before_the_disk_is_full(path, volume, days, rigs, 
     paths = [path.parents[1] / f"rig{n}" / path.name for n in range(rigs)]
     benches = [Recorded(each, controller="pid", record=limits, **NOISY) for each in paths]
     volume.size = 10**9
-    record(benches[0], 3000)
-    benches[0].recording.close()
-    daily = column(paths[0], "SELECT sum(length(numbers)) FROM blocks")[0] / 3000 * DAY
-    volume.others = volume.size - 50_000_000 - int(days * daily)
     writer = recorder.Recorder()
     writer.close()
     writer.thread.join()
     for bench in benches:
-        record(bench, 1)
         writer.add(bench.recording)
+    record(benches[0], 3000)
+    next(iter(writer._writer._records.values())).database.finish()  # It packs all.
+    daily = column(paths[0], "SELECT sum(length(numbers)) FROM blocks")[0] / 3000 * DAY
+    volume.others = volume.size - 50_000_000 - int(days * daily)
+    for bench in benches:
+        record(bench, 1)
     writer._share_memory_and_disk()
     assert [bool(bench.recording.shortage) for bench in benches] == [alarm] * rigs
     for bench in benches:
@@ -269,7 +270,7 @@ def test_other_programs_count_unless_it_is_one_copy(tmp_path, volume, monkeypatc
         monkeypatch.setattr(disk, "time", SimpleNamespace(monotonic=lambda at=hour: 3600.0 * at))
         volume.others += int(taken)
         watched.room()
-    assert watched.days_left(0) == (days and pytest.approx(days, abs=0.05))
+    assert watched.space.days_left(0) == (days and pytest.approx(days, abs=0.05))
 
 
 @pytest.mark.parametrize("seed", range(4))

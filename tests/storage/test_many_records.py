@@ -13,10 +13,12 @@ import pytest
 
 from rigd.storage import database, recorder
 from rigd.storage import recording as recording_module
+from rigd.storage import writer as writer_module
 from rigd.storage.backlog import backlogs
 from rigd.storage.database import Database
-from rigd.storage.recorder import Recorder, flush_together
-from rigd.storage.recording import Recording
+from rigd.storage.recorder import Recorder
+from rigd.storage.recording import Recording, flush_together
+from rigd.storage.writer import _GROUP_TIME
 from tests.storage.test_keeping import column, numbers
 from tests.support.recorded import Recorded
 
@@ -27,7 +29,7 @@ _SYNCHRONOUS_FULL = 2
 def clock(monkeypatch):
     clock = SimpleNamespace(now=1000.0, time=time.time)
     clock.monotonic = lambda: clock.now
-    for module in (database, recorder, recording_module):
+    for module in (database, recorder, recording_module, writer_module):
         monkeypatch.setattr(module, "time", clock)
     return clock
 
@@ -42,8 +44,9 @@ def writer():
 
 
 @pytest.fixture
-def start(tmp_path, writer):
+def start(tmp_path, writer, monkeypatch):
     """Start so many rigs together, and write the first sample of each."""
+    monkeypatch.setattr(writer_module, "_GROUP_TIME", 1000)
     benches = []
 
     def start(count):
@@ -78,9 +81,13 @@ def logs(recordings):
     return [Path(f"{each.path}-wal").stat().st_ino for each in recordings]
 
 
+def pragma(recording, name):
+    connection = recording.writer._records[recording._destination].database._connection
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+
 def syncs_each_commit(recording):
-    (level,) = recording._database._connection.execute("PRAGMA synchronous").fetchone()
-    return level == _SYNCHRONOUS_FULL
+    return pragma(recording, "synchronous") == _SYNCHRONOUS_FULL
 
 
 def test_a_group_commit_syncs_the_log_of_each_record(start, synced):
@@ -89,33 +96,39 @@ def test_a_group_commit_syncs_the_log_of_each_record(start, synced):
     assert [numbers(each.path) for each in recordings] == [[*range(6)]] * 3
 
 
-def test_samples_count_as_written_only_after_the_sync(start):
-    (recording,) = step(start(1))
-    assert recording.commit()
-    assert recording.waiting and recording.written < recording.added
+def test_samples_count_as_written_only_after_the_sync(start, monkeypatch):
+    recordings, seen = step(start(2)), []
+
+    def sync(_):
+        seen.extend(each.waiting and each.written < each.added for each in recordings)
+
+    monkeypatch.setattr(database, "_sync", sync)
+    flush_together(recordings)
+    assert seen == [True] * 4
 
 
 def test_a_group_commit_syncs_the_log_that_follows_a_removed_one(start, synced):
-    flush_together(recordings := step(benches := start(1)))
+    flush_together(recordings := step(benches := start(2)))
     for file in recordings[0].path.parent.iterdir():
         file.unlink()
     for _ in range(3):
         flush_together(step(benches))
-    assert synced[-1:] == logs(recordings)
+    assert synced[-2:] == logs(recordings)
 
 
 def test_a_flush_after_a_group_commit_waits_for_the_disk_itself(start):
-    flush_together(step(benches := start(1)))
-    (recording,) = step(benches)
+    flush_together(step(benches := start(2)))
+    recording, _ = step(benches)
+    assert not syncs_each_commit(recording)
     recording.flush()
     assert syncs_each_commit(recording)
 
 
 def test_events_are_synced_with_their_commit(start):
-    flush_together(step(benches := start(1)))
+    flush_together(step(benches := start(2)))
     benches[0].send("stop")
     flush_together(recordings := step(benches))
-    assert syncs_each_commit(recordings[0])
+    assert [*map(syncs_each_commit, recordings)] == [True, False]
 
 
 def test_a_failed_sync_is_an_alarm_of_that_record_and_loses_nothing(start, monkeypatch):
@@ -145,8 +158,10 @@ def test_on_a_slow_disk_each_record_is_written_alone(
         clock.now += seconds
         append(*arguments)
 
+    monkeypatch.setattr(writer_module, "_GROUP_TIME", _GROUP_TIME)
     monkeypatch.setattr(Database, "append", slow_append)
     for _ in range(3):
+        synced.clear()
         writer._write(step(benches))
     assert bool(synced) == is_group
 
@@ -191,7 +206,7 @@ def test_snapshots_are_spread_and_none_is_late(clock, start):
 def test_a_short_first_block_does_not_inflate_the_forecast(start):
     (recording,) = step(start(1))
     before = recording.growth
-    recording.stagger(0.9999)
+    recording.writer._records[recording._destination].database.stagger(0.9999)
     recording.flush()
     assert column(recording.path, "SELECT count FROM blocks WHERE packed") == [2]
     assert recording.growth <= before
@@ -222,8 +237,6 @@ def test_a_locked_record_holds_up_no_other_and_loses_nothing(start, writer, coun
     benches = start(count)
     writer._share_memory_and_disk()
     locked, *others = recordings = step(benches)
-    (waits,) = locked._database._connection.execute("PRAGMA busy_timeout").fetchone()
-    assert 750 + waits < 1000 if others else waits == 1000
     with contextlib.closing(sqlite3.connect(locked.path)) as outside:
         outside.execute("BEGIN IMMEDIATE")
         writer._write(recordings)
@@ -231,3 +244,5 @@ def test_a_locked_record_holds_up_no_other_and_loses_nothing(start, writer, coun
         assert not any(each.waiting or each.problem for each in others)
     writer._write(step(benches))
     assert all(numbers(each.path) == [0, 1, 2] for each in recordings)
+    waits = pragma(locked, "busy_timeout")
+    assert 750 + waits < 1000 if others else waits == 1000

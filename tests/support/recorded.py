@@ -73,7 +73,7 @@ class Recorded(Bench):
 
     def crash(self):
         """What has not been flushed is lost, and nothing is tidied up."""
-        self.recording._database.close()
+        self.recording.writer.close()
 
 
 def stored(path):
