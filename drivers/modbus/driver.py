@@ -130,7 +130,8 @@ class ModbusDriver(WiredDriver[Bus]):
             must_inspect = self._must_inspect(watchdog) or refused
             heard = not errors or len(errors) < len(blocks) or not self._unit.timeouts
             if must_inspect and heard and await self._had_expired(watchdog) and refused:
-                return await self.fetch(found, until, again=True)
+                await self.fetch(found, until, again=True)
+                return
         if errors:
             _note_unread(found, errors)
 
