@@ -32,7 +32,7 @@ Answer = dict[str, Any]
 _HOST = Path(__file__).with_name("host.py")
 _LONGEST_ANSWER = 1_000_000
 LONGEST_ERROR = 300
-#: How long another call may run while a safe value waits for an output that is driven, unless
+#: How long another call may run while a safe value waits for an output that may be on, unless
 #: calls are known to take longer.
 _SAFE_WAITS = 0.4
 #: From one start to the next. It doubles with each start that does not help.
@@ -49,6 +49,10 @@ def _import_path() -> list[str]:
 
 class _Lost(Failure):
     """The process has crashed or hung."""
+
+
+class Preempted(Failure):
+    """The call has made way for a safe value. It may only be slow, so it is made again."""
 
 
 class _OutOfSync(Failure):
@@ -77,8 +81,8 @@ class Child(SharedResource):
         self._device, self._params = device, device.params
         #: A library's errors may repeat its arguments, and those may hold a password.
         self.redact = Scrubber(device.params.model_dump()).scrub
-        #: Counts the restarts of the process.
-        self.generation = 0
+        #: Count the restarts of the process, and those after a crash, a hang or a failed start.
+        self.generation = self.losses = 0
         #: Called with the cause after a crash or a hang.
         self.on_lost: Callable[[str], None] = lambda _: None
         #: From a write of new values, even safe ones, until safe values are confirmed. An earlier
@@ -97,6 +101,8 @@ class Child(SharedResource):
         self._urgent = asyncio.Event()
         #: Of the call in progress, if a safe value may cut it short.
         self._limit: tuple[asyncio.Timeout, float] | None = None
+        #: How long the last start took, and how many calls have made way for the same safe values.
+        self._start_took, self._preempted = 0.0, 0
         self._pause, self._longest, self._hold_off_until = _FIRST_PAUSE, 0.0, 0.0
         #: By each call that gives a reading: how long it last took.
         self._usual: dict[str, float] = {}
@@ -110,17 +116,27 @@ class Child(SharedResource):
         job = _PendingCall(request, timeout, safe, asyncio.get_running_loop().create_future())
         if safe and self.may_be_on:
             self._urgent.set()
+        elif safe:
+            self._preempted = 0
         if self._why_down or not self._task:
             job.answer.set_exception(Failure(self._why_down or "it is closed"))
             return job.answer
         self._queue = [*(each for each in self._queue if not each.answer.done()), job]
         self._queued.set()
-        if safe and self.driven and self._limit and not self._limit[0].expired():
+        if safe and self.may_be_on and self._limit and not self._limit[0].expired():
             limit, began = self._limit
-            limit.reschedule(
-                min(limit.when() or math.inf, began + max(_SAFE_WAITS, 1.5 * self._longest))
-            )
+            limit.reschedule(min(limit.when() or math.inf, began + self._safe_waits))
         return job.answer
+
+    @property
+    def _safe_waits(self) -> float:
+        """Unless an output is driven, a call gets as long as a restart would take.
+
+        At a start nothing is known of the calls, so that time doubles with each that is ended.
+        Otherwise a safe value that keeps failing would let no slow call finish.
+        """
+        waits = max(_SAFE_WAITS, 1.5 * self._longest)
+        return waits if self.driven else max(waits, self._start_took) * 2.0**self._preempted
 
     async def _keep_running(self) -> None:
         while True:
@@ -144,6 +160,7 @@ class Child(SharedResource):
     def _give_up(self, failure: Failure) -> None:
         """Safe values wait for the fresh object. Other calls do if it needs nothing first."""
         lost = isinstance(failure, _Lost)
+        self.losses += lost or self.starting
         self._why_down = str(failure) if self.starting else ""
         if lost and not self.starting:
             self.on_lost(str(failure))
@@ -159,7 +176,7 @@ class Child(SharedResource):
         process = HostProcess(
             [params.python or sys.executable, str(_HOST)], theirs, self._device.folder
         )
-        writer = None
+        writer, began = None, time.monotonic()
         try:
             reader, writer = await asyncio.open_unix_connection(sock=ours, limit=_LONGEST_ANSWER)
             wire = process, reader, writer
@@ -175,6 +192,7 @@ class Child(SharedResource):
             if error := (await self._round_trip(wire, request, params.start_timeout)).get("error"):
                 raise Failure(f"{params.factory} fails: {error}")
             self.starting, self._why_down = False, ""
+            self._start_took = time.monotonic() - began
             self._tried.set()
             await self._serve(wire)
         except Failure as failure:
@@ -200,6 +218,10 @@ class Child(SharedResource):
                 took = time.monotonic() - began
                 if job.request.get("fields") and "error" not in answer:
                     await self._check_in_sync(wire, job, took)
+            except Preempted:
+                self._queue.insert(0, job)
+                self._preempted += 1
+                raise
             except (_Lost, _OutOfSync) as failure:
                 if not job.answer.done():
                     job.answer.set_exception(Failure(*failure.args))
@@ -238,7 +260,7 @@ class Child(SharedResource):
         began = time.monotonic()
         try:
             async with asyncio.timeout(timeout) as limit:
-                self._limit = (limit, began) if yields else None
+                self._limit, due = (limit, began) if yields else None, limit.when()
                 writer.write(json.dumps(request).encode() + b"\n")
                 answer: Answer = json.loads(await reader.readline())
                 if "error" in answer:
@@ -248,7 +270,8 @@ class Child(SharedResource):
             why = (
                 f"has not returned after {time.monotonic() - began:.2g} s, so its process is ended"
             )
-            raise _Lost(f"{request['name']} {why}") from None
+            kind = _Lost if self.driven or limit.when() == due else Preempted
+            raise kind(f"{request['name']} {why}") from None
         except (OSError, ValueError):
             self._limit = None
             await asyncio.wait([process.ended], timeout=0.5)

@@ -13,7 +13,7 @@ from typing import Any
 
 from drivers.bounded import BoundedDriver, Failure, Refused
 from drivers.protocol import Access, Claim, Device
-from drivers.python.child import LONGEST_ERROR, Answer, Child, Raised
+from drivers.python.child import LONGEST_ERROR, Answer, Child, Preempted, Raised
 from drivers.python.params import (
     FramedPythonPoint,
     PythonParams,
@@ -133,8 +133,9 @@ class PythonDriver(BoundedDriver):
 
     async def set_up(self) -> None:
         self._wait_for_safe()
-        for call in self._params.on_connect:
-            await self._child.call(call.request(), self._params.start_timeout)
+        with contextlib.suppress(Preempted):  # The new object is set up in its turn.
+            for call in self._params.on_connect:
+                await self._child.call(call.request(), self._params.start_timeout)
 
     async def fetch(self, found: dict[str, Reading], until: float) -> None:
         connection = self.connection
@@ -207,13 +208,13 @@ class PythonDriver(BoundedDriver):
                     failures[name] = failure.why
 
         # All are queued at once, so that no read comes between two safe values.
-        generation = child.generation
+        losses = child.losses
         await asyncio.gather(*map(store_call, self._order))
         self._order.sort(key=lambda names: not failures.keys().isdisjoint(names))
         if safe and not failures:
             self._at_rest, child.may_be_on, child.driven = values, False, False
-        if safe:
-            child.safe_first &= generation != child.generation and bool(failures)
+        if safe:  # A write that only raised may need the set-up, which must not wait any longer.
+            child.safe_first &= losses != child.losses and bool(failures)
         return failures
 
     async def _read_back(self, point: PythonPoint, value: float, safe: bool) -> None:

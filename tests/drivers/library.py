@@ -68,3 +68,17 @@ class Instrument:
 
     def start_helper(self):
         self._note("helper", subprocess.Popen(["sleep", "600"]).pid)
+
+
+class Locked(Instrument):
+    """Each new object has to put it under remote control."""
+
+    _is_remote = False
+
+    def unlock(self):
+        self._is_remote = True
+
+    def _reach(self, what):
+        if what == "set" and not self._is_remote:
+            raise OSError("it is under local control")
+        super()._reach(what)
