@@ -6,8 +6,6 @@ and answers are lines of JSON on the socket whose descriptor is its first argume
 
 from __future__ import annotations
 
-import asyncio
-import concurrent.futures
 import contextlib
 import fcntl
 import importlib
@@ -19,7 +17,10 @@ import sys
 import termios
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asyncio import AbstractEventLoop
 
 _LONGEST_TEXT = 4096
 #: A device that sends unprompted is never quiet.
@@ -33,12 +34,25 @@ class _Misspelt(AttributeError):
 class _LibraryLoop:
     """One event loop for all of a library's coroutines, since its connections belong to one.
 
-    Plain calls run outside it: a blocking library may run a loop of its own.
+    Plain calls run outside it: a blocking library may run a loop of its own. It is made only for a
+    library that uses asyncio, whose import would be most of the cost of each restart.
     """
 
     def __init__(self) -> None:
-        self._loop, self._used = asyncio.new_event_loop(), False
-        asyncio.set_event_loop(self._loop)
+        self._loop: AbstractEventLoop | None = None
+        self._used = False
+
+    def _own_loop(self) -> AbstractEventLoop:
+        """The thread's, to which the library may have bound something while it was imported."""
+        if self._loop is None:
+            import asyncio
+
+            with contextlib.suppress(RuntimeError):
+                self._loop = asyncio.get_event_loop()
+            if self._loop is None or self._loop.is_running() or self._loop.is_closed():
+                self._loop = asyncio.new_event_loop()
+                asyncio.set_event_loop(self._loop)
+        return self._loop
 
     def call(self, function: Callable[[], Any]) -> Any:
         """Its result, once that is there."""
@@ -46,27 +60,35 @@ class _LibraryLoop:
         async def inside() -> Any:
             return [function()]
 
+        if "asyncio" in sys.modules:
+            self._own_loop()
         try:
             result = function()
         except RuntimeError as error:
+            if "no current event loop" in str(error) and self._loop is None:
+                self._own_loop()
+                return self.call(function)
             if "no running event loop" not in str(error):
                 raise
             (result,) = self._run(inside())
         while inspect.isawaitable(result):
             result = self._run(result)
-        return result.result() if isinstance(result, concurrent.futures.Future) else result
+        futures = sys.modules.get("concurrent.futures")
+        return result.result() if futures and isinstance(result, futures.Future) else result
 
     def _run(self, awaitable: Any) -> Any:
         self._used = True
-        return self._loop.run_until_complete(awaitable)
+        return self._own_loop().run_until_complete(awaitable)
 
     def idle(self, wire: socket.socket) -> None:
         """Let the library's own tasks run until the next request comes."""
         if self._used:
-            request = asyncio.Event()
-            self._loop.add_reader(wire, request.set)
+            import asyncio
+
+            loop, request = self._own_loop(), asyncio.Event()
+            loop.add_reader(wire, request.set)
             self._run(request.wait())
-            self._loop.remove_reader(wire)
+            loop.remove_reader(wire)
 
 
 def _member(owner: Any, name: str) -> Any:
@@ -157,7 +179,9 @@ class _ObjectHost:
                     raise TimeoutError("its reply is empty")  # That is how pyserial times out.
                 return {"parts": [_part(result, field) for field in request["fields"]]}
             (self._make if request["do"] == "make" else self._set)(request)
-        except (Exception, asyncio.CancelledError) as error:
+        except (SystemExit, KeyboardInterrupt):
+            raise
+        except BaseException as error:  # A cancelled coroutine raises no `Exception`.
             return {
                 "error": _described(error),
                 "refused": isinstance(error, (ValueError, TypeError, AttributeError, LookupError)),
@@ -169,7 +193,8 @@ class _ObjectHost:
     def _make(self, request: dict[str, Any]) -> None:
         sys.path[:0] = request["path"]
         module, _, name = request["name"].partition(":")
-        factory = _member(*self._owner(importlib.import_module(module), name))
+        library = self.loop.call(lambda: importlib.import_module(module))
+        factory = _member(*self._owner(library, name))
         self._made = self._call(factory, request["args"])
         self._device = self._get(self._made, request["via"]) if request["via"] else self._made
 

@@ -1,4 +1,4 @@
-"""A python device's safe values, while an output may be on that this run has not driven."""
+"""The start and the restarts of a python device's process."""
 
 import asyncio
 
@@ -50,3 +50,29 @@ async def test_after_a_crash_a_device_that_takes_no_write_before_its_set_up_gets
     end.spoil("crash get once")
     await driver.read()
     assert (await driver.write(SAFE, True), end.power) == ({}, 0)
+
+
+LIBRARIES = {
+    "plain": "import sys\ndef make(): return {'y': 'asyncio' not in sys.modules}",
+    "bound at import": """
+import asyncio
+LOOP = asyncio.get_event_loop()
+async def is_same(): return asyncio.get_running_loop() is LOOP
+def make(): return {'y': is_same}
+""",
+    "bound in the factory": """
+def make():
+    import asyncio
+    loop = asyncio.get_event_loop()
+    async def is_same(): return asyncio.get_running_loop() is loop
+    return {'y': is_same}
+""",
+}
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+async def test_only_a_library_that_uses_asyncio_pays_for_it(bench, tmp_path, kind):
+    (tmp_path / "own.py").write_text(LIBRARIES[kind])
+    section = {"factory": "own:make"}
+    wired = described("python", section, {"y": {"get": "y"}}, period=60.0, folder=tmp_path)
+    assert await (await bench.open(wired)).read() == {"y": 1}
