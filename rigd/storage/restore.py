@@ -99,8 +99,7 @@ class Restorer:
         elif mode == "auto" and (lost := stored.get("held")):
             names = ", ".join(lost)
             notes.append(f'`start = "auto"` does not bring back what was set by hand: {names}')
-        for name in stored.get("running_on", ()):
-            notes.append(f"the run-on of {name} was cut short when rigd ended; check the rig")
+        notes += self._cut_run_ons(stored, goes_on=mode != "off" and not stored["trips"])
         variables, totals = kept_memory(self._rig, stored, notes)
         saved = settings.lasting() | {
             "variables": variables,
@@ -137,6 +136,19 @@ class Restorer:
             with contextlib.suppress(FileError):
                 with_model(self._rig, entry["before"].get("model"))
         return Restored(saved, notes)
+
+    def _cut_run_ons(self, stored: Mapping[str, Any], goes_on: bool) -> Iterator[str]:
+        """Of a rig that was running, the state does not tell which outputs were on at the end."""
+        was_running = stored["was"] in ("manual", "auto") and not stored.get("waiting")
+        running_on = stored.get("running_on", ())
+        for name in running_on:
+            yield f"the run-on of {name} was cut short when rigd ended; check the rig"
+        for name, actuator in self._rig.actuators.items():
+            if actuator.run_on and was_running and not goes_on and name not in running_on:
+                yield (
+                    f"rigd ended in {stored['was']}: if {name} was on, its run-on after "
+                    f"{' and '.join(actuator.run_on.after)} was cut short; check the rig"
+                )
 
     def _outage_was_short(self) -> bool:
         """Whether the plant is still about where it was. A rig that resumes saves all the time."""
