@@ -15,22 +15,19 @@ from rigd.control.base import Context
 from rigd.control.registry import build
 from rigd.control.split import Split
 from rigd.control.support.stability import near_term, sign_of
-from rigd.control.support.structure import alone, driven_setpoints
+from rigd.control.support.structure import alone
 from rigd.core.settings import Settings
 from rigd.errors import FileError
 from rigd.files.rig import Rig
-from rigd.sim.model_rig import Values, begin, loaded_plant
+from rigd.sim.model_rig import Values, begin
+from rigd.sim.steady_states import MARGIN, SteadyStates
 from rigd.spec.declare import Invalid
 from simplant.transfer import Transfer
 
 #: The step and the load are worth these shares of the actuator's range.
 _STEP, _LOAD = 0.1, 0.05
-#: With an output closer than this to its limit, even a wrong sign would move nothing.
-_MARGIN = 0.03
 #: Where an idle actuator of a split range is put to work, as shares of its range.
 _SIDE_SHARES = 0.3, 0.15, 0.06
-#: Where the outputs start if the model cannot hold the set-points.
-_OTHER_STARTS = 0.5, 0.04, 0.96
 #: Each loop's step is this share of the one before. Equal steps on like loops would excite only
 #: their common mode.
 _NEXT_STEP = 0.7
@@ -84,121 +81,14 @@ class CasePlanner:
             raise FileError("", [why])
         self._limits = rig.context.limits
         self._loops = {y: us for y, us in law.loops() if y in law.measures}
-        driven = driven_setpoints(section.table() for section in rig.controllers.values())
-        self._free = [name for name in rig.setpoints if name not in driven]
         self.overrides = {
             y: us for y, us in law.loops() if y not in (*law.measures, *law.structure.inner_sensors)
         }
         self._steady = rig.context.operating_point().steady
-        # A tank that can only be filled rests nowhere but at its actuator's limit.
-        for margin in (_MARGIN, 0.0):
-            self._margin = margin
-            if found := self._starting_point(outputs):
-                break
-        else:
-            raise FileError("", ["the model has no steady state within the limits"])
+        self._states = SteadyStates(rig, settings, controller, self._loops, self.overrides)
         #: The values of the actuators that the controller leaves alone.
-        self.held, self._start = found
-        self._prepared = self._with_held(self.held)
-
-    def _with_held(self, held: Values) -> Rig:
-        """The rig with these undriven outputs, and without set-point limits to cut a step."""
-        rig = self._rig
-        actuators = {n: rig.actuators[n].model_copy(update={"active": u}) for n, u in held.items()}
-        setpoints = {n: rig.setpoints[n].model_copy(update={"limits": None}) for n in self._free}
-        return replace(
-            rig, actuators=rig.actuators | actuators, setpoints=rig.setpoints | setpoints
-        )
-
-    def _bounds(self, held: Values, margin: float = 0.0) -> dict[str, tuple[float, float]]:
-        limits = self._limits.items()
-        room = {u: (a + margin * (b - a), b - margin * (b - a)) for u, (a, b) in limits}
-        return room | {name: (value, value) for name, value in held.items()}
-
-    def _can_hold(
-        self, setpoints: Values, sensors: Mapping[str, Any], held: Values, bias: Values
-    ) -> bool:
-        """Whether these sensors can rest at their set-points, with their own loops in charge."""
-        wanted, plant = {name: setpoints[name] for name in sensors}, loaded_plant(self._rig, bias)
-        wanted |= {
-            n: setpoints[n] for n in self._law.measures if sensors.keys() <= self._loops.keys()
-        }
-        if plant.settle(wanted, self._bounds(held, self._margin)) is None:
-            return False
-        inner = (y for y in self._law.structure.inner_sensors if y in plant.truth)
-        if not self.overrides and not all(
-            self._rig.setpoints[y].allows(plant.truth[y]) for y in inner
-        ):
-            return False
-        if self.overrides:
-            try:
-                plant = begin(self._with_held(held), self._name, setpoints, bias)[1]
-            except FileError:
-                return False
-        met = (
-            math.isclose(plant.truth[y], r, rel_tol=1e-5, abs_tol=1e-6) for y, r in wanted.items()
-        )
-        locks = (lock for lock in self._rig.interlocks.values() if lock.action != "alarm")
-        violated = any(lock.violated_by(plant.truth[lock.sensor]) for lock in locks)
-        return not violated and (not self.overrides or all(met))
-
-    def _undriven_choices(self, outputs: Values) -> Iterator[dict[str, float]]:
-        """Values to try for the undriven actuators. Their present values come first."""
-        rig, wanted = self._rig, self._settings.setpoints
-        idle = {n: a for n, a in rig.actuators.items() if n not in self._law.drives}
-        active = {n: a.active for n, a in idle.items() if a.active is not None}
-
-        def solved(sensors: list[str]) -> Iterator[dict[str, float]]:
-            targets = {name: wanted[name] for name in sensors}
-            if self._steady and (
-                found := rig.plant().settle(targets, self._bounds(active, _MARGIN))
-            ):
-                yield {name: found[name] for name in idle}
-
-        if not idle:
-            yield {}
-            return
-        resting = {name: rig.safe[name] for name in idle} | active
-        if outputs:
-            yield resting | {name: outputs[name] for name in idle if name in outputs}
-        if others := [n for n in rig.context.goals if n not in dict(self._law.loops())]:
-            yield from solved([*self._law.measures, *others])
-        yield resting
-        yield from solved(self._law.measures)
-        yield {name: sum(self._limits[name]) / 2 for name in idle} | active
-
-    def _starting_point(self, outputs: Values) -> tuple[dict[str, float], dict[str, float]] | None:
-        """The present set-points; or, where the model cannot hold them, some that it can."""
-        present, filed, measures = (
-            self._settings.setpoints,
-            self._rig.context.setpoints,
-            self._law.measures,
-        )
-        for held in self._undriven_choices(outputs):
-            if not self._steady:
-                truth = self._rig.plant().truth
-                return held, present | {name: truth[name] for name in measures}
-            levels = sorted(
-                (self._levels(share, held) for share in _OTHER_STARTS),
-                key=lambda each: not all(self._rig.setpoints[n].allows(each[n]) for n in measures),
-            )
-            starts = [
-                present | {n: each[n] for n in measures} for each in (present, filed, *levels)
-            ]
-            if self.overrides:  # At their present bounds they may be in charge everywhere.
-                starts += [
-                    start | {name: filed[name] for name in self.overrides} for start in starts
-                ]
-            for start in starts:
-                if self._can_hold(start, self._loops, held, {}):
-                    return held, start
-        return None
-
-    def _levels(self, share: float, held: Values) -> Values:
-        """The readings at rest, with each driven actuator at this share of its range."""
-        outputs = {name: low + share * (high - low) for name, (low, high) in self._limits.items()}
-        (plant := self._rig.plant()).settle({}, self._bounds(outputs | dict(held)))
-        return plant.truth
+        self.held, self._start = self._states.find_start(outputs)
+        self._prepared = self._states.with_held(self.held)
 
     def main(self) -> Case:
         return self._case("", self._start, self._loops, {})
@@ -218,7 +108,7 @@ class CasePlanner:
         for y, r in main.targets.items():
             step = r - start[y]
             start[y] += math.copysign(max(abs(step), _PAST_BAND * self._law.dead_band(y)), step)
-        if not self._can_hold(start, self._loops, self.held, {}):
+        if not self._states.can_hold(start, self._loops, self.held, {}):
             raise FileError("", ["the model has no steady state outside the hysteresis"])
         targets = {y: self._start[y] for y in main.targets}
         return replace(main, label=label, start=start, targets=targets)
@@ -241,7 +131,7 @@ class CasePlanner:
     ) -> Case:
         core, plant = begin(self._prepared, self._name, start, bias, self._steady)
         outputs, targets, load = core.outputs, dict(start), dict(bias)
-        inside = self._bounds({}, _MARGIN)
+        inside = self._states.bounds({}, MARGIN)
         unsaturated = [u for u in self._law.drives if inside[u][0] < outputs[u] < inside[u][1]]
         context = self._context_at(
             plant.truth, {u: v + bias.get(u, 0.0) for u, v in outputs.items()}
@@ -290,7 +180,7 @@ class CasePlanner:
             return context
         levels = {name: truth[name] for name in self._law.measures}
         model = self._rig.plant().model
-        pinned = self._bounds(inputs)
+        pinned = self._states.bounds(inputs)
         return replace(
             context,
             model=model,
@@ -333,7 +223,9 @@ class CasePlanner:
             and (not valid or valid[0] < start + 2 * step < valid[1])
             and (
                 not self._steady
-                or self._can_hold({**setpoints, sensor: start + step}, loops, self.held, bias)
+                or self._states.can_hold(
+                    {**setpoints, sensor: start + step}, loops, self.held, bias
+                )
             )
         )
 
@@ -379,7 +271,7 @@ class CasePlanner:
         others = {name: r for name, r in wanted.items() if name != sensor}
         for outputs in ways:
             plant = self._rig.plant()
-            if plant.settle(others, self._bounds(self.held | outputs)) is None:
+            if plant.settle(others, self._states.bounds(self.held | outputs)) is None:
                 continue
             start = self._start | {sensor: plant.truth[sensor]}
             if self._rig.setpoints[sensor].allows(start[sensor]) and (
@@ -390,14 +282,16 @@ class CasePlanner:
             for other in sorted(outputs.keys() - {actuator}):
                 low, high = self._limits[other]
                 wide = {other: (low - 10 * (high - low), high + 10 * (high - low))}
-                found = self._rig.plant().settle(wanted, self._bounds(self.held | outputs) | wide)
+                found = self._rig.plant().settle(
+                    wanted, self._states.bounds(self.held | outputs) | wide
+                )
                 bias = {other: found[other] - outputs[other]} if found else {}
                 if bias and (case := self._side_case(label, actuator, self._start, bias)):
                     return case
         raise FileError("", [f"no steady state has {actuator} at work"])
 
     def _side_case(self, label: str, actuator: str, start: Values, bias: Values) -> Case | None:
-        if not self._can_hold(start, self._loops, self.held, bias):
+        if not self._states.can_hold(start, self._loops, self.held, bias):
             return None
         case = self._case(label, start, self._loops, bias)
         return case if actuator in case.unsaturated else None
