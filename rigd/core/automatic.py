@@ -1,6 +1,5 @@
 """The selected controller in `auto`: how it takes over, and its step."""
 
-from collections import deque
 from collections.abc import Collection
 
 from rigd.control.base import Controller, Now, Start
@@ -12,15 +11,18 @@ from rigd.core.readings import Readings
 from rigd.core.setpoints import Setpoints
 from rigd.core.supervisor import Supervisor
 
+#: A controller that takes over is told each reading's slope over so many samples.
+_SLOPE_SAMPLES = 5
+
 
 class Automatic:
+    """In each sample `arrange` and then `step`. While it is `steady`, only `step` is needed."""
+
     def __init__(
         self, supervisor: Supervisor, readings: Readings, setpoints: Setpoints, outputs: Outputs
     ) -> None:
         self._supervisor, self._settings = supervisor, supervisor.settings
         self._readings, self._setpoints, self._outputs = readings, setpoints, outputs
-        #: The last times and readings. The caller appends each sample's.
-        self.recent: deque[tuple[float, dict[str, float]]] = deque(maxlen=6)
         #: Whether the plant is known to be in steady state at the start.
         self.settled = False
         #: The controller in charge, its name, and the handover and start at which it took charge.
@@ -34,9 +36,12 @@ class Automatic:
         #: Whether to call `review` once this sample's outputs are written.
         self.review_due = False
         self._performance: Performance | None = None
+        self._settings.outlook.remember(_SLOPE_SAMPLES)
         self._settings.outlook.setpoint = self._setpoint_ahead
         self.opposed: Collection[tuple[str, str]] = ()
         self._is_cascade, self._takeover = False, Takeover()
+        #: Whether the loops can be judged by this sample.
+        self._judged = False
 
     @property
     def drives(self) -> Collection[str]:
@@ -44,8 +49,13 @@ class Automatic:
         controller = self._controller if self._starts == self._supervisor.starts else None
         return controller.drives if controller else ()
 
-    def step(self, controller: Controller) -> dict[str, float]:
-        """The demand of the selected controller. Whatever it raises goes to the caller."""
+    @property
+    def steady(self) -> bool:
+        """Whether `arrange` has nothing more to do, short of a command or a program."""
+        return self._judged and not (self._is_cascade or self._setpoints.moving or self.alarms)
+
+    def arrange(self, controller: Controller) -> None:
+        """Put the selected controller in charge, and move the set-points. It may raise."""
         supervisor, setpoints, outputs = self._supervisor, self._setpoints, self._outputs
         returned = outputs.take_returned() if outputs.returned else None
         if controller is not self._controller or self._handover != supervisor.handovers:
@@ -54,45 +64,54 @@ class Automatic:
             self._move_setpoints(controller)
         else:
             setpoints.working = self._settings.setpoints
-        values, applied = self._readings.smoothed, outputs.clamp.applied
         if returned and not returned.keys().isdisjoint(controller.drives):
             self._takeover.end()
-            now = Now(values, setpoints.working, applied | returned)
+            now = Now(self._readings.smoothed, setpoints.working, outputs.clamp.applied | returned)
             controller.start(now, Start(False, self._slopes()))
-        sensors = self._takeover.shown(values) if self._takeover.transient else values
         if self._is_cascade:
             forced = (each.inner_setpoints.items() for each in supervisor.programs)
             controller.structure.forced = {name: r for items in forced for name, r in items}
+        assert self._performance
+        disturbed = (outputs.taken or supervisor.programs) and self._is_disturbed()
+        self._judged = not (outputs.inhibited or disturbed)
+        if not self._judged:
+            self._performance.disturbed()
+        elif outputs.has_relays and outputs.taking_turns:
+            self._performance.taking_turns()
+        self._gather_alarms()
+
+    def step(self, controller: Controller) -> dict[str, float]:
+        """The demand of the selected controller. Whatever it raises goes to the caller."""
+        readings, outputs, performance = self._readings, self._outputs, self._performance
+        values, setpoints = readings.smoothed, self._setpoints.working
+        sensors = self._takeover.shown(values) if self._takeover.transient else values
         # The rate limit counts from `applied`, so a controller gets a copy.
-        demand = controller.step(Now(sensors, setpoints.working, applied.copy()))
-        performance = self._performance
+        applied = outputs.clamp.applied
+        demand = controller.step(Now(sensors, setpoints, applied.copy()))
         assert performance
-        if outputs.inhibited or ((outputs.taken or supervisor.programs) and self._is_disturbed()):
-            performance.disturbed()
-            self.review_due = False
-        else:
-            if outputs.has_relays and outputs.taking_turns:
-                performance.taking_turns()
-            t, writes = self._readings.t, outputs.writes
-            self.review_due = performance.observe(t, values, setpoints.working, applied, writes)
-        self.alarms, self._own_alarm = self._undriven, controller.alarm()
-        if performance.alarms or self._own_alarm:
-            self._gather_alarms(performance)
+        self.review_due = self._judged and performance.observe(
+            readings.t, values, setpoints, applied, outputs.writes
+        )
+        if (alarm := controller.alarm()) != self._own_alarm:
+            self._own_alarm = alarm
+            self._gather_alarms()
         for name in demand:
             if name not in controller.drives:
                 raise ValueError(f"it drives {name}, which is not its own")
         if self._is_cascade:
-            setpoints.working = {**setpoints.working, **controller.structure.inner_setpoints}
+            self._setpoints.working = {**setpoints, **controller.structure.inner_setpoints}
         return demand
 
     def review(self) -> None:
         """Judge the loops by their last samples. It is slow, and no output depends on it."""
         assert self._performance
         self._performance.judge()
-        self._gather_alarms(self._performance)
+        self._gather_alarms()
+        self._settings.outlook.pack()
 
-    def _gather_alarms(self, performance: Performance) -> None:
-        self.alarms = self._undriven | performance.alarms
+    def _gather_alarms(self) -> None:
+        assert self._performance
+        self.alarms = self._undriven | self._performance.alarms
         if why := self._own_alarm:
             name = self._settings.selected
             self.alarms[f"controller.{name}"] = f"controller {name} {why}"
@@ -152,7 +171,7 @@ class Automatic:
             controller.start(now, Start(cold, self._slopes()))
         self._controller, self._name = controller, settings.selected
         self._handover, self.settled = supervisor.handovers, False
-        self._performance = Performance(settings.rig, controller)
+        self._performance, self._own_alarm = Performance(settings.rig, controller), None
         self._starts, self.opposed = supervisor.starts, controller.opposed()
         self._undriven = dict(self._outputs.left_alone(controller.drives))
 
@@ -167,7 +186,8 @@ class Automatic:
         return self._setpoints.ahead(name, times, planned, self._settings.setpoints[name])
 
     def _slopes(self) -> dict[str, float]:
-        (then, before), (t, values) = self.recent[0], self.recent[-1]
+        then, before = self._settings.outlook.earlier(_SLOPE_SAMPLES)
+        t, values = self._readings.t, self._readings.smoothed
         known = (name for name in before if t > then and name in values)
         slow = self._readings.slopes()
         return {name: slow.get(name, (values[name] - before[name]) / (t - then)) for name in known}

@@ -1,4 +1,9 @@
-"""One sample: time, readings and commands go in; outputs, telemetry and events come out."""
+"""One sample: time, readings and commands go in; outputs, telemetry and events come out.
+
+Most samples are steady: the rig is in auto, its controller alone moves the outputs, and nothing is
+pending. Such a sample goes from the readings through the guards to the controller and the clamp.
+Any command, fault, change or doubt of a guard makes it a supervised one, which looks at everything.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -45,6 +50,8 @@ class Core(CoreView):
         self._setpoints = supervisor.setpoints
         self._auto = Automatic(supervisor, readings, self._setpoints, outputs)
         self._period, self._tick = rig.period, -1
+        #: The revision at which the last sample left the rig steady, or None.
+        self._steady_at: int | None = None
 
     def assume_settled(self, outputs: Mapping[str, float]) -> None:
         """For a simulation that starts in steady state, with these outputs applied."""
@@ -60,16 +67,37 @@ class Core(CoreView):
         time: float | None = None,
     ) -> Sample:
         """`tick` counts periods since the start, missed ones too. `faults` trip in any mode."""
-        supervisor, guards, outputs = self._supervisor, self._guards, self._outputs
-        taken, setpoints, settings = self._readings, self._setpoints, self._settings
+        supervisor, outputs, taken = self._supervisor, self._outputs, self._readings
         t, supervisor.time = round(tick * self._period, 9), time
         applied = felt = delivered = self._clamp.applied
         if outputs.has_relays:
             felt, delivered = outputs.felt, outputs.delivered
-        taken.take(t, readings, felt, setpoints.working, outputs.confirmed)
-        guards.observe(t, tick - self._tick - 1, felt, delivered)
-        self._tick, self._stepped, terms = tick, None, _NOTHING
-        self._auto.recent.append((t, taken.smoothed))
+        taken.take(t, readings, felt, self._setpoints.working, outputs.confirmed)
+        has_news = self._guards.observe(t, tick - self._tick - 1, felt, delivered)
+        self._tick = tick
+        if has_news or commands or faults or self._steady_at != supervisor.revision:
+            sample = self._supervised(commands, faults, felt)
+        else:
+            sample = self._steady()
+        self._settings.outlook.add(t, sample.values, sample.setpoints, applied)
+        return sample
+
+    def _steady(self) -> Sample:
+        auto, controller = self._auto, self._stepped
+        assert controller
+        try:
+            demand, terms = auto.step(controller), controller.terms()
+            self._outputs.follow_on(demand)
+        except Exception as error:
+            self._fail(error)
+            return self._conclude(_NOTHING, ())
+        return self._conclude(terms, ()) if auto.alarms else self._sample(terms, ())
+
+    def _supervised(
+        self, commands: Sequence[Command], faults: Iterable[Finding], felt: Mapping[str, float]
+    ) -> Sample:
+        supervisor, guards, outputs = self._supervisor, self._guards, self._outputs
+        setpoints, self._stepped, terms = self._setpoints, None, _NOTHING
         if faults:
             supervisor.trip(faults)
         if supervisor.starting is not Mode.OFF or supervisor.pending:
@@ -77,14 +105,14 @@ class Core(CoreView):
         outcomes = [*map(self._apply, commands)] if commands else ()
         if supervisor.mode in ENERGISED and (findings := guards.trips(supervisor.needed)):
             supervisor.trip(findings)
+        watched = None
         try:
-            if settings.trial:
+            if self._settings.trial:
                 changes.revert_expired_trial(supervisor)
             if supervisor.programs or self.rig.routines:
                 supervisor.advance_programs()
-            findings = guards.runaways(
-                setpoints.working, felt, supervisor.mode, outputs.taken.keys()
-            )
+            watched = setpoints.working
+            findings = guards.runaways(watched, felt, supervisor.mode, outputs.taken.keys())
             if findings or guards.messages or setpoints.failing or outputs.run_on.holding:
                 self._act_on(findings)
             if supervisor.mode in ENERGISED:
@@ -92,13 +120,29 @@ class Core(CoreView):
         except Exception as error:
             self._fail(error)
             self._check_run_on()
+        sample = self._conclude(terms, outcomes)
+        # The guards have yet to be given a set-point that has just moved.
+        steady = setpoints.working is watched and self._is_steady()
+        self._steady_at = supervisor.revision if steady else None
+        return sample
+
+    def _is_steady(self) -> bool:
+        """Whether all that `_supervised` adds to `_steady` has nothing to do in the next sample."""
+        supervisor, settings, outputs = self._supervisor, self._settings, self._outputs
+        if not (self._stepped and self._guards.quiet and self._auto.steady and outputs.direct):
+            return False
+        pending = supervisor.programs or self.rig.routines or settings.trial or outputs.inhibited
+        reports = self._alarms.from_core or self._readings.remembers or settings.roles.has_selector
+        return not (pending or reports)
+
+    def _conclude(self, terms: dict[str, float], outcomes: Sequence[Outcome]) -> Sample:
+        supervisor = self._supervisor
         if supervisor.mode is not Mode.AUTO:
             self._auto.stand_by()
-        settings.outlook.add(taken.smoothed, setpoints.working, applied)
-        abnormal = self._alarms.from_core or self._auto.alarms or setpoints.failing
-        if abnormal or supervisor.program_alarm or not guards.calm:
+        abnormal = self._alarms.from_core or self._auto.alarms or self._setpoints.failing
+        if abnormal or supervisor.program_alarm or not self._guards.calm:
             self._update_alarms()
-        return self._sample(terms, outcomes, tick)
+        return self._sample(terms, outcomes, self._wind_up(terms, self._tick))
 
     def _act_on(self, findings: list[Finding]) -> None:
         """Report what the guards say, and trip on their findings or on a set-point's formula."""
@@ -116,33 +160,38 @@ class Core(CoreView):
             for name, why in self._guards.bars_to_run_on().items():
                 self._outputs.cut_run_on(name, why)
 
-    def _sample(
-        self, terms: dict[str, float], outcomes: Sequence[Outcome], tick: int | None = None
-    ) -> Sample:
+    def _wind_up(self, terms: dict[str, float], tick: int | None) -> str | None:
+        """Rest the outputs unless the rig runs, and report. Returns the steps under way."""
         readings, outputs, supervisor = self._readings, self._outputs, self._supervisor
         if supervisor.mode not in ENERGISED:
             outputs.rest(tick)
             self._stepped = None
-        self._terms = terms if self._stepped else _NOTHING
+        self._terms = terms if self._stepped and self.roles.has_selector else _NOTHING
         while readings.messages:
             cause, message = readings.messages.pop(0)
             supervisor.report("total", message, cause=cause)
         if outputs.run_on.messages:
             self._report_run_on()
             supervisor.revision += 1
-        step = None
-        if supervisor.programs:
-            step = ", ".join(filter(None, (each.label for each in supervisor.programs))) or None
+        if not supervisor.programs:
+            return None
+        return ", ".join(filter(None, (each.label for each in supervisor.programs))) or None
+
+    def _sample(
+        self, terms: dict[str, float], outcomes: Sequence[Outcome], step: str | None = None
+    ) -> Sample:
+        readings, outputs = self._readings, self._outputs
         return Sample(
-            readings.t, supervisor.mode, self._settings.selected, readings.smoothed, readings.bad,
-            self._setpoints.working, outputs.demand, outputs.values, terms, outcomes,
+            readings.t, self._supervisor.mode, self._settings.selected, readings.smoothed,
+            readings.bad, self._setpoints.working, outputs.demand, outputs.values, terms, outcomes,
             readings.raw, outputs.contacts, outputs.writes, readings.variables, step,
         )  # fmt: skip
 
     def stop(self, time: float | None = None, by: str | None = None) -> Sample:
         """Trip between two samples. Write the outputs; do not call `written`."""
         self._supervisor.time = time
-        return self._sample(_NOTHING, [self._apply(Stop(by=by))])
+        outcomes = [self._apply(Stop(by=by))]
+        return self._sample(_NOTHING, outcomes, self._wind_up(_NOTHING, None))
 
     def trip(self, findings: Iterable[Finding], time: float | None) -> None:
         """Trip between two samples, for the shell's own reasons. Write the safe values."""
@@ -191,6 +240,7 @@ class Core(CoreView):
             auto.without_controller()
             outputs.move(self._tick, outputs.idle((), auto=True), inhibited, auto.opposed)
         else:
+            auto.arrange(controller)
             demand, self._stepped = auto.step(controller), controller
             terms = controller.terms()
             outputs.follow(self._tick, demand, controller.drives, inhibited, auto.opposed)
@@ -209,9 +259,11 @@ class Core(CoreView):
         if failures:
             withheld = [name for name, why in failures.items() if why == UNSAVED]
             failures = {name: why for name, why in failures.items() if why != UNSAVED}
-        self._guards.written(failures)
-        for program in self._supervisor.programs:
-            program.written(withheld)
+            self._steady_at = None
+        if self._steady_at is None:
+            self._guards.written(failures)
+            for program in self._supervisor.programs:
+                program.written(withheld)
         if self._stepped:
             try:
                 # It gets a copy, since the clamp and the sample's record share these outputs.
@@ -246,6 +298,7 @@ class Core(CoreView):
         self._update_alarms()
 
     def _update_alarms(self) -> None:
+        self._steady_at = None
         own = self._guards.alarms() | dict(self._setpoints.alarms()) | self._auto.alarms
         if why := self._supervisor.program_alarm:
             own["program"] = why

@@ -64,6 +64,12 @@ class Outputs:
         return self._relays.delivered(applied) if self.has_relays else applied
 
     @property
+    def direct(self) -> bool:
+        """Whether only the clamp lies between a controller and the actuators."""
+        contested = self.taken or self._returning or self._interrupted
+        return not (contested or self._has_stages or self._has_demands)
+
+    @property
     def set_by(self) -> dict[str, str]:
         """The actuators that programs have taken, each with its program's name."""
         return {name: self._taken_by[name] for name in self.taken}
@@ -166,13 +172,16 @@ class Outputs:
         opposed: Iterable[tuple[str, str]],
     ) -> None:
         """`move`, for the demand of a controller with these `drives`."""
-        contested = inhibited or self.taken or self._returning or self._interrupted
-        if contested or self._has_stages or self._has_demands:
+        if inhibited or not self.direct:
             self.move(tick, self.idle(drives, auto=True) | demand, inhibited, opposed)
-            return
+        else:
+            self.inhibited, self._overruled = inhibited, {}
+            self.follow_on(demand)
+
+    def follow_on(self, demand: Values) -> None:
+        """`follow` again, while the path is `direct` and nothing is inhibited."""
         self.values, self._cut = self.clamp.move(demand, ())
         self.demand, self.writes = demand.copy(), self.values
-        self.inhibited, self._overruled = inhibited, {}
 
     def move(
         self,

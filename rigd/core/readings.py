@@ -29,7 +29,8 @@ class Readings:
     def __init__(self, rig: Rig, saved: Saved) -> None:
         self._rig, sensors = rig, rig.sensors
         self._valid = {n: tuple(s.valid or (-1e300, 1e300)) for n, s in sensors.items()}
-        self._wired = {n: valid for n, valid in self._valid.items() if n not in rig.formulas}
+        wired = (item for item in self._valid.items() if item[0] not in rig.formulas)
+        self._wired = tuple((name, low, high) for name, (low, high) in wired)
         self._staged = {name: _Stages(rig, name) for name, s in sensors.items() if s.has_stages}
         self._formulas = {
             name: Formula(node, rig.places, bridge=rig.stale_after(name))
@@ -81,7 +82,7 @@ class Readings:
         self._setpoints = setpoints
         values: Values = {}
         bad: dict[str, Bad] = {}
-        for name, (low, high) in self._wired.items():
+        for name, low, high in self._wired:
             reading = readings.get(name, _ABSENT)
             if isinstance(reading, Bad):
                 bad[name] = reading
@@ -95,9 +96,14 @@ class Readings:
             self.smoothed = values.copy()
             self.raw = {name: values[name] for name in self._staged if name in values}
             for name in self._staged:
-                if name in self._wired:
+                if name not in self._formulas:
                     self._filter(t, name, bad.get(name) != HELD)
             self._evaluate(confirmed)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a formula has a memory. Only then can there be `messages`."""
+        return bool(self._remembering)
 
     def signals(self, setpoints: Mapping[str, float]) -> Values:
         """All that a formula may name, but for bad readings."""

@@ -43,9 +43,9 @@ class Settings:
         self.rig = with_model(rig, saved.get("model"))
         self.jobs: list[Job] = []
         self._intervals = {} if intervals is None else intervals
-        self.outlook = Outlook()
         self.selected: str | None = saved.get("controller", rig.selected)
         self.setpoints: dict[str, float] = {**rig.context.setpoints, **saved.get("setpoints", {})}
+        self.outlook = Outlook(rig.sensors, self.setpoints, rig.actuators)
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
         self.sections = rig.controllers | tuned
         self.controllers = {n: self._build(n, self.sections, self.rig) for n in self.sections}

@@ -28,7 +28,7 @@ class CoreView:
         self.rig = supervisor.rig
         self._readings, self._supervisor, self._alarms = readings, supervisor, alarms
         self._settings, self._outputs = supervisor.settings, supervisor.outputs
-        #: The controller that has made the last sample's outputs, and its terms.
+        #: The controller that has made the last sample's outputs, and its terms under a selector.
         self._stepped: Controller | None = None
         self._terms: dict[str, float] = {}
 
@@ -92,8 +92,8 @@ class CoreView:
     @property
     def reasons(self) -> dict[str, Reason]:
         """Of the last sample, once it is `written`."""
-        roles = self._settings.roles
-        return self._outputs.reasons(roles.overridden(self._terms) if roles.has_selector else {})
+        terms = self._terms
+        return self._outputs.reasons(self.roles.overridden(terms) if terms else {})
 
     @property
     def roles(self) -> Roles:

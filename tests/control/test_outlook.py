@@ -7,14 +7,16 @@ from rigd.control.support.outlook import Now, Outlook
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_past_is_what_was_added_as_far_back_as_it_has_the_channels(seed):
-    rng, outlook, added = random.Random(seed), Outlook(), []
+    rng, outlook, added = random.Random(seed), Outlook("abc", "b", "uv"), []
     outlook.remember(5)
     for number in range(200):
         if number == 5:
             outlook.remember(20)
         sensors = {name: rng.gauss(0, 1e3) for name in "abc" if rng.random() < 0.95}
         added.append(Now(sensors, {"b": rng.random()}, {"u": rng.random(), "v": 0.0}))
-        outlook.add(*added[-1])
+        outlook.add(number, *added[-1])
+        if rng.random() < 0.7:
+            continue
         count, wanted = rng.randrange(1, 30), {*rng.sample("abc", rng.randrange(3))}
         expected = added[-min(count, 20) :]
         while not all(wanted <= each.sensors.keys() for each in expected):

@@ -132,6 +132,7 @@ def test_a_controller_neither_winds_up_while_its_actuator_is_taken_nor_bumps_aft
     bench = Bench(shipped("water-heater", controller="pid"))
     bench.run(300)
     bench.core._outputs.take({"heater": 5.0}, "sweep")
+    bench.core._supervisor.changed()
     assert bench.run(100)[-1].outputs["heater"] == pytest.approx(5, abs=0.1)
     assert bench.core.reasons == {"heater": {"code": "procedure", "by": "sweep"}}
     bench.core._outputs.give_back(["heater"])

@@ -1,6 +1,6 @@
 """All that can trip a rig or raise an alarm from what it reads: a file for each kind."""
 
-from collections.abc import Collection, Container, Iterator, Mapping, Set
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence, Set
 
 from rigd.control.base import Controller
 from rigd.core.guards.cadence import Cadence
@@ -35,8 +35,13 @@ class Guards:
         self._movement, self._timing = Movement(rig), Timing(rig.trips)
         self._votes = tuple(votes(rig))
         self._has_movement, self._has_timing = bool(self._movement.watched), self._timing.enabled
+        #: Whether it has guards that are asked in every sample, whatever the readings.
+        self._always_asked = self._has_movement or self._has_timing or bool(self._votes)
+        self._slow = any(sensor.every for sensor in rig.sensors.values())
         self._use_model(rig)
-        self._unexplained: list[Finding] = []
+        self._unexplained: Sequence[Finding] = ()
+        #: Whether a reading has been bad of late.
+        self._outage = False
         #: Whether a runaway monitor has tests under way, and so needs each sample.
         self._testing = False
         #: The actuators that must be at their safe values now, each with the cause.
@@ -61,29 +66,31 @@ class Guards:
 
     def observe(
         self, t: float, missed: int, applied: Mapping[str, float], delivered: Mapping[str, float]
-    ) -> None:
+    ) -> bool:
         """Call once the readings are taken. The outputs have held since the last sample: in
         `applied` a relay with a cycle has its duty, and in `delivered` its contact.
+
+        Returns whether it has news. If it has none and was `quiet`, it need not be asked anything.
         """
-        readings = self.readings
-        values, bad = readings.values, readings.bad
-        self.t, self.values, self.bad = t, values, bad
-        if readings.intervals:
+        readings, cadence = self.readings, self._cadence
+        self.t = t
+        self.values = values = readings.values
+        self.bad = bad = readings.bad
+        if self._slow:
             self._held = {name for name, interval in readings.intervals.items() if not interval}
-        if bad or self._reads.recent:
+        if bad or self._outage:
             failures = {name: each.detail for name, each in bad.items() if each is not NOT_YET}
             self._reads.update(t, failures, readings.silent_since())
-        self.interlocks.observe(t, values)
-        if self._has_movement:
+            self._outage = bool(bad or self._reads.recent)
+        violated = self.interlocks.observe(t, values)
+        if self._always_asked:
             self._movement.observe(t, values, self._held)
-        if missed:
             self._timing.missed(t, missed)
-        for vote in self._votes:
-            vote.observe(readings.formula_values)
-        cadence = self._cadence
-        self._unexplained = (
-            cadence.observe(t, missed, values, self._held, applied, delivered) if cadence else []
-        )
+            for vote in self._votes:
+                vote.observe(readings.formula_values)
+        found = cadence and cadence.observe(t, missed, values, self._held, applied, delivered)
+        self._unexplained = found or ()
+        return found is not None or violated or self._outage
 
     def written(self, failures: Mapping[str, str]) -> None:
         if failures or self._writes.recent:
@@ -164,6 +171,11 @@ class Guards:
         if self.interlocks.violated or self._testing or (self._cadence and self._cadence.alarmed):
             return False
         return not (self._votes and self._findings())
+
+    @property
+    def quiet(self) -> bool:
+        """Whether it is `calm`, and has no guard that must be asked in every sample."""
+        return not (self._always_asked or self._runaways.others) and self.calm
 
     def _findings(self) -> list[Finding]:
         monitors: list[MismatchMonitor | Monitor | Vote]

@@ -68,11 +68,11 @@ class Cadence:
         held: Collection[str],
         duties: Values,
         delivered: Values,
-    ) -> list[Finding]:
-        """Returns the mismatches that trip."""
+    ) -> list[Finding] | None:
+        """Returns the mismatches that trip, or None if it has judged nothing."""
         parallel = self.parallel
         if not (ended := parallel.record(missed, values, held, duties, delivered)):
-            return []
+            return None
         self._signals = signals = {**values, **delivered}
         self._t = t
         step = t, signals if duties is delivered else {**values, **duties}, parallel.held
@@ -83,13 +83,13 @@ class Cadence:
                 if not corridor.holds(signals, len(deferred) + 1):
                     return self._judge(step, values, corridor.strayed)
             deferred.append(step)
-            return []
+            return None
         return self._judge(step, values)
 
     def retarget(
         self, t: float, values: Values, setpoints: Values, taken: Set[str]
     ) -> list[Finding]:
-        """The set-points, or what programs drive, have changed. Returns as `observe` does."""
+        """The set-points, or what programs drive, have changed. Returns the trips, if any."""
         unexplained = []
         if self._block and self._rests_on_setpoints:
             if self._t == t:

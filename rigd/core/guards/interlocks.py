@@ -20,24 +20,28 @@ class Interlocks:
         self._acting: list[str] = []
         self._t = 0.0
         #: Of each: its sensor, and the lowest and highest reading that does not violate it.
-        self._bounds = [
+        self._bounds = tuple(
             (
                 lock.sensor,
                 -math.inf if lock.below is None else lock.below,
                 math.inf if lock.above is None else lock.above,
             )
             for lock in rig.interlocks.values()
-        ]
+        )
+        self._clear = True
 
-    def observe(self, t: float, values: Mapping[str, float]) -> None:
+    def observe(self, t: float, values: Mapping[str, float]) -> bool:
+        """Returns whether any is violated, or was until now."""
+        if self._clear:
+            for sensor, low, high in self._bounds:
+                if not low <= values.get(sensor, low) <= high:
+                    break
+            else:
+                return False
         self._t = t
-        if self.violated or self._acting:
-            self._follow(t, values)
-            return
-        for sensor, low, high in self._bounds:
-            if not low <= values.get(sensor, low) <= high:
-                self._follow(t, values)
-                return
+        self._follow(t, values)
+        self._clear = not self.violated
+        return True
 
     def _follow(self, t: float, values: Mapping[str, float]) -> None:
         for name, lock in self._rig.interlocks.items():
