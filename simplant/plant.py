@@ -77,8 +77,8 @@ class Plant:
         self.faults: dict[str, Fault] = {}
         self._units = units
         self._sensors = {name: unit for name, unit in units.items() if name not in rest}
-        self._written = dict(rest)
-        self._positions = dict(rest)
+        #: What was asked of the actuators, and where they are. Neither is changed in place.
+        self._written = self._positions = dict(rest)
         self._configure(dict(section), *self._split(section))
         self._random = random.Random(self._flaws.seed)
         u = self._inputs()
@@ -113,12 +113,12 @@ class Plant:
         inputs = list(enumerate(model.inputs))
         factors = [flaws.effect_factor.get(name, 1.0) for name in model.inputs]
         #: The model's input is factor * position + offset.
-        self._driven = [
+        self._driven = tuple(
             (i, n, factors[i], flaws.load.get(n, 0.0) + (1 - factors[i]) * model.nominal[i])
             for i, n in inputs
             if n in self._written
-        ]
-        self._measured = [(i, n) for i, n in enumerate(model.outputs) if n in self._sensors]
+        )
+        self._measured = tuple((i, n) for i, n in enumerate(model.outputs) if n in self._sensors)
         self._constant = flaws.fixed | {
             n: model.nominal[i] for i, n in inputs if n in self._sensors
         }
@@ -159,9 +159,8 @@ class Plant:
         point = trim(self.model, self._inputs(), self._by_output(wanted), free, search=True)
         if not point.reached:
             return None
-        for index, name, factor, offset in self._driven:
-            if name in limits:
-                self._written[name] = self._positions[name] = (point.u[index] - offset) / factor
+        moved = {n: (point.u[i] - offset) / k for i, n, k, offset in self._driven if n in limits}
+        self._written, self._positions = self._written | moved, self._positions | moved
         self._start(point.x, point.u)
         return dict(self._written)
 
@@ -172,7 +171,7 @@ class Plant:
         state: Callable[[Model, Vector, Mapping[int, float]], Vector],
     ) -> None:
         """Jump to where a running rig is. `state` gets the model, its inputs and its outputs."""
-        self._written, self._positions = dict(outputs), dict(outputs)
+        self._written = self._positions = dict(outputs)
         if levels := self._by_output(readings):
             self._start(state(self.model, u := self._inputs(), levels), u)
 
@@ -220,23 +219,22 @@ class Plant:
     def write(self, outputs: Mapping[str, float]) -> dict[str, str]:
         """Take new outputs. Returns why, for each actuator that did not take its value."""
         if not self.faults:
-            self._written.update(outputs)
+            self._written = {**self._written, **outputs}
             return {}
-        self._written.update({n: value for n, value in outputs.items() if n not in self.faults})
+        self._written = self._written | {n: u for n, u in outputs.items() if n not in self.faults}
         return {n: "simulated fault" for n in outputs if self.faults.get(n) == "missing"}
 
-    def _move_actuators(self) -> None:
+    def _behind_play(self) -> dict[str, float]:
+        positions = self._positions.copy()
         for name, asked in self._written.items():
-            gap = asked - self._positions[name]
+            gap = asked - positions[name]
             play = self._backlash.get(name, 0.0) / 2
             if not abs(gap) <= play + self._stiction.get(name, 0.0):
-                self._positions[name] = asked - math.copysign(play, gap)
+                positions[name] = asked - math.copysign(play, gap)
+        return positions
 
     def advance(self) -> None:
-        if self._has_play:
-            self._move_actuators()
-        else:
-            self._positions.update(self._written)
+        self._positions = self._behind_play() if self._has_play else self._written
         before = self.truth
         self._process.step(self._inputs())
         self._observe()

@@ -53,11 +53,15 @@ class Process:
             )
             for start, end in pairwise(cuts)
         ]
+        self._first = old = self._segments[0][1]
+        usual = self._one_tap_each and len(cuts) == 2 and len(old) == len(self._lines)
+        #: If each input has one tap, a whole number of periods back: those that are delayed.
+        self._delayed = old if usual else None
         #: For each input: the taps that it reaches at the very start of a step.
-        self.prompt = [
-            [tap for tap, each in enumerate(taps) if each == (index, 0, 0.0)]
+        self.prompt = tuple(
+            tuple(tap for tap, each in enumerate(taps) if each == (index, 0, 0.0))
             for index in range(len(model.inputs))
-        ]
+        )
 
     def change_model(self, model: Model) -> None:
         """Carry on from the present state with other parameters."""
@@ -72,6 +76,16 @@ class Process:
         return self.model.output(self.x, self.v)
 
     def step(self, u: Vector) -> None:
+        if self._delayed is None:
+            self._step_in_parts(u)
+            return
+        self.v = v = [*u]
+        for index, line, age in self._delayed:
+            line.appendleft(v[index])
+            v[index] = line[age]
+        self.x = self.model.advance(self.x, v, self.period)
+
+    def _step_in_parts(self, u: Vector) -> None:
         for index, line in self._lines.items():
             line.appendleft(u[index])
         for duration, old in self._segments:
@@ -83,7 +97,7 @@ class Process:
     def coming(self, u: Vector) -> list[float]:
         """The taps as the next step would begin, if its inputs were `u`."""
         v = [*u] if self._one_tap_each else self.model.tapped(u)
-        for tap, line, age in self._segments[0][1]:
+        for tap, line, age in self._first:
             v[tap] = line[age - 1]
         return v
 

@@ -78,6 +78,12 @@ class PressureTank(Model):
         fill, vent = self._fill * v[0], self._vent * v[1]
         return [pressure_rate(x[0], fill, vent, self._supply, self._ambient)]
 
+    def rate(self, x: Vector, v: Vector, output: int, order: int = 1) -> float:
+        if order == 1 and output == 0:
+            fill, vent = self._fill * v[0], self._vent * v[1]
+            return pressure_rate(x[0], fill, vent, self._supply, self._ambient)
+        return super().rate(x, v, output, order)
+
     def advance(self, x: Vector, v: Vector, duration: float) -> list[float]:
         fill, vent = self._fill * v[0], self._vent * v[1]
         supply, ambient = self._supply, self._ambient
