@@ -154,11 +154,16 @@ class Context:
 
     def inputs(self, now: Now) -> list[float]:
         """The model's inputs: as applied, as measured, or else nominal."""
-        model = self.need_model()
-        u, (sensors, _, outputs) = model.nominal.copy(), now
-        for index, name in enumerate(model.inputs):
-            u[index] = outputs[name] if name in self.limits else sensors.get(name, u[index])
+        u, outputs, sensors = [], now.outputs, now.sensors
+        for name, driven, nominal in self._inputs:
+            u.append(outputs[name] if driven else sensors.get(name, nominal))
         return u
+
+    @cached_property
+    def _inputs(self) -> tuple[tuple[str, bool, float], ...]:
+        model = self.need_model()
+        nominals = zip(model.inputs, model.nominal, strict=True)
+        return tuple((name, name in self.limits, nominal) for name, nominal in nominals)
 
     def operating_point(self) -> OperatingPoint:
         """The model's steady state at the rig file's set-points, or the nearest to it.

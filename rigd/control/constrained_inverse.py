@@ -19,7 +19,7 @@ from simplant.process import Process
 
 _FOR_PID = {"compensator": ["pid"]}
 #: Each derivative of y in (tau d/dt + 1)^r y: its order, and its weight.
-_Weights = list[tuple[int, float]]
+_Weights = tuple[tuple[int, float], ...]
 
 
 class ConstrainedInverseParams(ControllerParams):
@@ -103,10 +103,13 @@ class ConstrainedInverse(Controller):
             params.kc or 0, params.ti, params.td, params.filter, context.period
         )
         self._weights, self._error_weights = (
-            [(k, math.comb(self._order, k) * tau**k) for k in range(1, self._order + 1)]
+            tuple((k, math.comb(self._order, k) * tau**k) for k in range(1, self._order + 1))
             for tau in (params.tau, params.tau_error or params.tau)
         )
-        self._limits = context.limits[self._u]
+        self._limits, self._rate_limited = (
+            context.limits[self._u],
+            context.rates[self._u] < math.inf,
+        )
         self._easing = Easing(context, self._u, path)
         self._inputs: list[float] = []
         self._error: float | None = None
@@ -185,7 +188,7 @@ class ConstrainedInverse(Controller):
             if self._imc:
                 whole.predict(inputs)
         self._inputs = inputs
-        low, high = self.context.window(self._u, previous)
+        low, high = self.context.window(self._u, previous) if self._rate_limited else self._limits
         of_reference, affine = self._filtered(reference, self._weights), self._model.affine
         forward = solve(of_reference, r, self._limits, affine, previous - self._feedback)
         self._forward = forward = clip(forward, low - self._feedback, high - self._feedback)

@@ -1,7 +1,8 @@
 """Generic model control."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -93,6 +94,34 @@ def _independent(effects: list[list[float]]) -> bool:
     return bool(abs(np.linalg.det(matrix / np.diag(matrix))) > 1e-4)
 
 
+@dataclass(slots=True, eq=False)
+class _Loop:
+    """A sensor and its actuator, with their positions among the model's outputs and inputs."""
+
+    sensor: str
+    output: int
+    actuator: str
+    input: int
+    #: The model's taps that the actuator feeds.
+    taps: tuple[int, ...]
+    limits: tuple[float, float]
+    rate_limited: bool
+    k1: float
+    k2: float
+    #: The names of its terms.
+    v_name: str
+    integral_name: str
+    #: None if the sensor follows the actuator at once.
+    easing: Easing | None = None
+    integral: float = 0.0
+    demand: float = 0.0
+    #: Of the last step: the error, the integral's update, the wanted slope, and the input's effect.
+    error: float = 0.0
+    added: float = 0.0
+    v: float = 0.0
+    effect: float = 0.0
+
+
 class Gmc(Controller):
     """Guo, Hua and Jutan, "Generic Model Controller Tuning for Chemical Processes with Input
     Saturation", eq. 2: choose u so that the model's dy/dt is v = k1 e + k2 sum(e) dt.
@@ -116,117 +145,115 @@ class Gmc(Controller):
         if params.switch_error and len(self.drives) > 1:
             raise invalid("switch_error", "works with one actuator only; remove it")
         self._model = model = context.need_model()
-        self._k1, self._k2 = params.gains()
         self.reads += context.disturbances()
-        self._output = [context.position(name) for name in self.measures]
-        self._sensors = list(zip(self._output, self.measures, strict=True))
-        self._input = {name: context.position(name) for name in self.drives}
-        #: By actuator: the model's taps that it feeds.
-        self._taps = {
-            name: [tap for tap, (own, _) in enumerate(model.taps) if own == index]
-            for name, index in self._input.items()
-        }
         self._switch_error = params.switch_error
-        self._term_names = [(f"{name}.v", f"{name}.i") for name in self.measures]
-        #: Loop number -> its actuator.
-        self._direct = {
-            loop: name
-            for loop, output in enumerate(self._output)
-            for name, index in self._input.items()
-            if model.feedthrough.get(output) == index
-        }
-        others = [name for name in self.drives if name not in self._direct.values()]
-        dynamic = [loop for loop in range(len(self.measures)) if loop not in self._direct]
-        if len(others) != len(dynamic):
-            raise invalid("measure", "two of these sensors follow the same actuator at once")
-        self._dynamic = dict(zip(dynamic, others, strict=True))
-        self._paths = {
-            k: invertible(context, n, self.measures[k]) for k, n in self._dynamic.items()
-        }
-        for loop, name in self._dynamic.items():
-            if (order := self._paths[loop].relative_order) != 1:
+        pairs = zip(self.measures, self._actuators(), *params.gains(), strict=True)
+        self._loops = tuple(self._loop(*each) for each in pairs)
+        self._direct = tuple(k for k in self._loops if model.feedthrough.get(k.output) == k.input)
+        self._dynamic = tuple(k for k in self._loops if k not in self._direct)
+        paths = [invertible(context, loop.actuator, loop.sensor) for loop in self._dynamic]
+        for loop, path in zip(self._dynamic, paths, strict=True):
+            if path.relative_order != 1:
                 message = (
-                    f"{name} does not act on the slope of {self.measures[loop]} (relative order "
-                    f"{order}); use constrained-inverse, or pair them in another order"
+                    f"{loop.actuator} does not act on the slope of {loop.sensor} (relative order "
+                    f"{path.relative_order}); use constrained-inverse, or pair them in another "
+                    "order"
                 )
                 raise invalid("drive", message)
-        self._easing = {k: Easing(context, n, self._paths[k]) for k, n in self._dynamic.items()}
+            loop.easing = Easing(context, loop.actuator, path)
         self._x, u, *_ = context.operating_point()
-        if len(dynamic) > 1 and not _independent(self._effects(self._x, u, dynamic)):
+        if len(self._dynamic) > 1 and not _independent(self._effects(self._x, u, self._dynamic)):
             message = "in the model, these actuators cannot move the sensors independently"
             raise invalid("drive", message)
-        measured_states = {model.states.get(output) for output in self._output} - {None}
+        measured_states = {model.states.get(loop.output) for loop in self._loops} - {None}
         self._all_measured = len(measured_states) == len(self._x)
         self._process: Process | None = None
-        count = len(self.measures)
-        self._integral, self._added, self._v = [0.0] * count, [0.0] * count, [0.0] * count
-        self._effect, self._error = [0.0] * count, [0.0] * count
         self._u: list[float] = []
-        self._demand: dict[str, float] = {}
         self._setpoint = self._direction = 0.0
 
-    def _measured(self, now: Now) -> dict[int, float]:
-        return {output: now.sensors[name] for output, name in self._sensors}
+    def _actuators(self) -> list[str]:
+        """For each sensor: the actuator that it follows at once, or else the next of the others."""
+        outputs = [self.context.position(name) for name in self.measures]
+        names = {self.context.position(name): name for name in self.drives}
+        direct = [names.get(self._model.feedthrough.get(output, -1)) for output in outputs]
+        others = [name for name in self.drives if name not in direct]
+        if len(others) != direct.count(None):
+            raise invalid("measure", "two of these sensors follow the same actuator at once")
+        return [name or others.pop(0) for name in direct]
+
+    def _loop(self, y: str, u: str, k1: float, k2: float) -> _Loop:
+        context = self.context
+        output, index, limited = (
+            context.position(y),
+            context.position(u),
+            context.rates[u] < math.inf,
+        )
+        taps = tuple(tap for tap, (own, _) in enumerate(self._model.taps) if own == index)
+        return _Loop(
+            y, output, u, index, taps, context.limits[u], limited, k1, k2, f"{y}.v", f"{y}.i"
+        )
 
     def start(self, now: Now, how: Start) -> None:
-        model, u, measured = self._model, self.context.inputs(now), self._measured(now)
-        v = model.tapped(u)
+        model, u = self._model, self.context.inputs(now)
+        v, measured = model.tapped(u), {k.output: now.sensors[k.sensor] for k in self._loops}
         x = model.reconcile(model.steady(v, measured), measured)
         self._process = None if self._all_measured else Process(model, self.context.period, x, u)
-        self._demand = {name: now.outputs[name] for name in self.drives}
-        # The integral takes up only the model's error. Loaded to hide the control error too,
-        # it would unwind for minutes.
-        self._integral = [0.0] * len(self.measures)
-        for loop, easing in self._easing.items():
-            name = self.measures[loop]
-            r = now.setpoints[name]
-            easing.begin(r, 0.0 if how.cold else r - now.sensors[name])
-            if not how.cold:
-                seen = how.slopes.get(name, 0.0)
-                self._integral[loop] = model.rate(x, v, self._output[loop]) - seen
+        for loop in self._loops:
+            # The integral takes up only the model's error. Loaded to hide the control error too,
+            # it would unwind for minutes.
+            loop.demand, loop.integral = now.outputs[loop.actuator], 0.0
+            if loop.easing:
+                r = now.setpoints[loop.sensor]
+                loop.easing.begin(r, 0.0 if how.cold else r - now.sensors[loop.sensor])
+                if not how.cold:
+                    seen = how.slopes.get(loop.sensor, 0.0)
+                    loop.integral = model.rate(x, v, loop.output) - seen
         self._setpoint = (now.sensors if how.cold else now.setpoints)[self.measures[0]]
         self._direction = 0.0
 
     def inherit(self, old: Self, now: Now, how: Start) -> None:
-        self._process, self._integral, self._demand = old._process, old._integral, old._demand
-        self._setpoint, self._direction = old._setpoint, old._direction
-        for loop, easing in self._easing.items():
-            # A slow integral leaves a small error for long, which a new k1 would turn into a bump.
-            error, ratio = old._error[loop], old._k1[loop] / self._k1[loop]
-            hidden = old._easing[loop].hidden + error * (1 - ratio) * (abs(error) <= easing.near)
-            easing.begin(now.setpoints[self.measures[loop]], hidden)
+        self._process, self._setpoint, self._direction = old._process, old._setpoint, old._direction
+        for loop, was in zip(self._loops, old._loops, strict=True):
+            loop.integral, loop.demand = was.integral, was.demand
+            if loop.easing and was.easing:
+                # A slow integral leaves a small error for long, which a new k1 would make a bump.
+                small = abs(was.error) <= loop.easing.near
+                hidden = was.easing.hidden + was.error * (1 - was.k1 / loop.k1) * small
+                loop.easing.begin(now.setpoints[loop.sensor], hidden)
 
     def step(self, now: Now) -> dict[str, float]:
-        period = self.context.period
-        self._u = u = self.context.inputs(now)
-        x = self._model.reconcile(
-            self._process.x if self._process else self._x, self._measured(now)
-        )
-        if self._process:
-            self._process.x = x
-        sensors, setpoints, _ = now
-        switching = self._switching(setpoints[self.measures[0]], sensors[self.measures[0]])
-        for loop, name in enumerate(self.measures):
-            error = setpoints[name] - sensors[name]
-            if loop in self._easing:
-                error -= self._easing[loop].step(setpoints[name])
-            self._error[loop] = error
-            self._added[loop] = added = 0.0 if switching else self._k2[loop] * error * period
-            self._integral[loop] = integral = self._integral[loop] + added
-            self._v[loop] = (1 / period if switching else self._k1[loop]) * error + integral
-        for loop, name in self._direct.items():
-            self._effect[loop] = effect = self._sensitivity(x, u, loop, name, 0)
-            self._demand[name] += period * self._v[loop] / effect if effect else 0.0
-            window = self.context.window(name, now.outputs[name])
-            u[self._input[name]] = clip(self._demand[name], *window)
+        context, process, (sensors, setpoints, previous) = self.context, self._process, now
+        period, u, measured = context.period, context.inputs(now), {}
+        for loop in self._loops:
+            r = setpoints[loop.sensor]
+            y = measured[loop.output] = sensors[loop.sensor]
+            loop.error = error = r - y - loop.easing.step(r) if loop.easing else r - y
+            switching = self._switch_error and self._switching(r, y, self._switch_error)
+            loop.added = 0.0 if switching else loop.k2 * error * period
+            loop.integral += loop.added
+            loop.v = (1 / period if switching else loop.k1) * error + loop.integral
+        x = self._model.reconcile(process.x if process else self._x, measured)
+        if process:
+            process.x, self._u = x, u
+        for loop in self._direct:
+            loop.effect = effect = self._sensitivity(x, u, loop.output, loop, 0)
+            loop.demand += period * loop.v / effect if effect else 0.0
+            u[loop.input] = self._allowed(loop, previous)
         if len(self._dynamic) == 1:
             self._solve_one(x, u)
         elif self._dynamic:
-            self._solve_many(x, u, now.outputs)
-        return self._demand.copy()
+            self._solve_many(x, u, previous)
+        return {loop.actuator: loop.demand for loop in self._loops}
 
-    def _switching(self, r: float, y: float) -> bool:
-        margin, step, self._setpoint = self._switch_error or math.inf, r - self._setpoint, r
+    def _allowed(self, loop: _Loop, previous: Values) -> float:
+        """What the clamp will make of its demand."""
+        low, high = loop.limits
+        if loop.rate_limited:
+            low, high = self.context.window(loop.actuator, previous[loop.actuator])
+        return clip(loop.demand, low, high)
+
+    def _switching(self, r: float, y: float, margin: float) -> bool:
+        step, self._setpoint = r - self._setpoint, r
         if abs(step) > margin:  # The small moves of a ramp are no steps.
             self._direction = math.copysign(1, step)
         if self._direction * (r - y) <= margin:
@@ -234,33 +261,32 @@ class Gmc(Controller):
         return self._direction != 0
 
     def _sensitivity(
-        self, x: list[float], u: list[float], loop: int, name: str, order: int
+        self, x: list[float], u: list[float], output: int, by: _Loop, order: int
     ) -> float:
-        model, output, (low, high) = self._model, self._output[loop], self.context.limits[name]
+        """How the actuator of the loop `by` changes this derivative of an output."""
+        model, (low, high) = self._model, by.limits
         v, h = model.tapped(u), 1e-6 * (high - low)
         before = model.rate(x, v, output, order)
-        for tap in self._taps[name]:
+        for tap in by.taps:
             v[tap] += h
         return (model.rate(x, v, output, order) - before) / h
 
     def _solve_one(self, x: list[float], u: list[float]) -> None:
-        ((loop, name),) = self._dynamic.items()
-        model, taps, output = self._model, self._taps[name], self._output[loop]
-        v, wanted, misses = model.tapped(u), self._v[loop], []
+        model, (loop,) = self._model, self._dynamic
+        v, misses = model.tapped(u), []
 
         def miss(value: float) -> float:
-            for tap in taps:
+            for tap in loop.taps:
                 v[tap] = value
-            misses.append(model.rate(x, v, output) - wanted)
+            misses.append(model.rate(x, v, loop.output) - loop.v)
             return misses[-1]
 
-        limits, present = self.context.limits[name], u[self._input[name]]
-        self._demand[name] = solve(miss, 0.0, limits, model.affine, present)
-        self._effect[loop] = misses[1] - misses[0]
+        loop.demand = solve(miss, 0.0, loop.limits, model.affine, u[loop.input])
+        loop.effect = misses[1] - misses[0]
 
-    def _effects(self, x: list[float], u: list[float], loops: list[int]) -> list[list[float]]:
+    def _effects(self, x: list[float], u: list[float], loops: Sequence[_Loop]) -> list[list[float]]:
         """How the actuator of each of these loops changes the slope of each of their sensors."""
-        return [[self._sensitivity(x, u, k, self._dynamic[j], 1) for j in loops] for k in loops]
+        return [[self._sensitivity(x, u, k.output, j, 1) for j in loops] for k in loops]
 
     def _solve_many(self, x: list[float], u: list[float], previous: Values) -> None:
         """Newton's method from the present inputs; one step is exact for an affine model.
@@ -270,17 +296,16 @@ class Gmc(Controller):
         model, free = self._model, list(self._dynamic)
         for _ in range(len(free) + (0 if model.affine else _MOST_NEWTON_STEPS)):
             effects, v = self._effects(x, u, free), model.tapped(u)
-            misses = [self._v[k] - model.rate(x, v, self._output[k]) for k in free]
+            misses = [k.v - model.rate(x, v, k.output) for k in free]
             moves = least_squares(effects, misses).tolist()
             beyond, largest = {}, 0.0
             for row, loop in enumerate(free):
-                name = self._dynamic[loop]
-                index, (low, high) = self._input[name], self.context.limits[name]
-                self._effect[loop], self._demand[name] = effects[row][row], u[index] + moves[row]
-                allowed = clip(self._demand[name], *self.context.window(name, previous[name]))
+                index, (low, high) = loop.input, loop.limits
+                loop.effect, loop.demand = effects[row][row], u[index] + moves[row]
+                allowed = self._allowed(loop, previous)
                 # Only a step that starts at the limit shows that a curved model needs to be there.
-                if allowed != self._demand[name] and (model.affine or allowed == u[index]):
-                    beyond[loop] = abs(self._demand[name] - allowed) / (high - low)
+                if allowed != loop.demand and (model.affine or allowed == u[index]):
+                    beyond[loop] = abs(loop.demand - allowed) / (high - low)
                 u[index], largest = allowed, max(largest, abs(moves[row]) / (high - low))
             if beyond:
                 free.remove(max(beyond, key=beyond.__getitem__))
@@ -288,33 +313,33 @@ class Gmc(Controller):
                 break
 
     def applied(self, outputs: Values, cut: Values) -> None:
-        if cut:
-            for loop, name in (self._direct | self._dynamic).items():
-                if cut.get(name, 0.0) * self._effect[loop] * self._added[loop] > 0:
-                    self._integral[loop] -= self._added[loop]
-                self._demand[name] -= cut.get(name, 0.0)
+        for loop in self._loops if cut else ():
+            excess = cut.get(loop.actuator, 0.0)
+            if excess * loop.effect * loop.added > 0:
+                loop.integral -= loop.added
+            loop.demand -= excess
         if self._process:
-            for name, index in self._input.items():
-                self._u[index] = outputs[name]
+            for loop in self._loops:
+                self._u[loop.input] = outputs[loop.actuator]
             self._process.step(self._u)
 
     def terms(self) -> dict[str, float]:
         terms = {}
-        for loop, (v, i) in enumerate(self._term_names):
-            terms[v], terms[i] = self._v[loop], self._integral[loop]
+        for loop in self._loops:
+            terms[loop.v_name], terms[loop.integral_name] = loop.v, loop.integral
         return terms
 
     def loops(self) -> list[tuple[str, list[str]]]:
-        return [(self.measures[k], [name]) for k, name in (self._direct | self._dynamic).items()]
+        return [(loop.sensor, [loop.actuator]) for loop in (*self._direct, *self._dynamic)]
 
     def warnings(self) -> Iterator[Problem]:
         key = "tau" if self.params.k1 is None else "k1"
-        yield from too_fast(self, key, 1 / max(self._k1))
-        for k1, k2 in zip(self._k1, self._k2, strict=True):
+        yield from too_fast(self, key, 1 / max(loop.k1 for loop in self._loops))
+        for k1, k2 in zip(*self.params.gains(), strict=True):
             if k2 * self.context.period > k1:
                 yield from too_fast(self, "xi" if self.params.k1 is None else "k2", k1 / k2)
-        for loop, path in self._paths.items():
-            if self._k1[loop] * (delay := path.delay) > 1:
+        for loop in self._dynamic:
+            if loop.k1 * (delay := self.context.transfer(loop.actuator, loop.sensor).delay) > 1:
                 message = (
                     f"k1 is above 1 / delay ({delay:g} s), which this law ignores; "
                     "lower it, or use constrained-inverse"
