@@ -15,6 +15,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Under nohup the processes that the tests start would ignore it.
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
+# Collecting the tests makes millions of objects and little garbage.
+gc.disable()
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -42,6 +44,7 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)
+    gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -228,7 +228,7 @@ def test_systemd_hears_ready_and_the_watchdog_and_the_journal_gets_priorities(la
 def test_a_jump_of_the_wall_clock_does_not_disturb_sampling(lab):
     spy = lab.spy()
     jumping = "import time; t = time.time; time.time = lambda: t() + 3600 * (int(t() * 4) % 3 - 1)"
-    lab.launch(quick_heater(start="auto"), prelude=jumping)
+    lab.launch(quick_heater(start="auto"), prelude=jumping, fresh=True)
     began = wait_for(lambda: spy.all("telemetry") and time.monotonic())
     samples = wait_for(lambda: spy.all("telemetry")[40:] and spy.all("telemetry"))
     stamps = [sample["time"] for sample in samples]
@@ -279,7 +279,7 @@ def test_a_guard_that_fails_in_every_sample_leaves_the_outputs_safe(lab, method)
 def test_the_daemon_imports_nothing_for_plots_or_fits(lab):
     client = lab.client()
     barred = "import sys; sys.modules.update(dict.fromkeys(['scipy', 'matplotlib', 'aiohttp']))"
-    daemon = lab.launch(quick_heater(start="auto"), prelude=barred)
+    daemon = lab.launch(quick_heater(start="auto"), prelude=barred, fresh=True)
     wait_for(client.rigs, what=lambda: daemon.stderr)
     assert client.select("heater", "pid")["rehearsal"]["ok"]
     assert client.sample("heater")["mode"] == "auto"

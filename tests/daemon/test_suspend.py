@@ -93,7 +93,8 @@ gained = lambda: 600 * os.path.exists("{slept}")
 time.clock_gettime = lambda which: real(which) + gained() * (which == time.CLOCK_BOOTTIME)
 """
     slow = quick_heater(name="slow", start="auto", period=3600, model={"volume": 1000})
-    lab.daemon(quick_heater(start="auto"), quick_heater(name="idle"), slow, prelude=prelude)
+    rigs = quick_heater(start="auto"), quick_heater(name="idle"), slow
+    lab.daemon(*rigs, prelude=prelude, fresh=True)
     spy = lab.spy()
     slept.touch()
     for rig in ("heater", "slow"):

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import json
 import os
 import signal
@@ -63,14 +64,18 @@ def quick_heater(**changes):
 class Process:
     """Its output goes to files, so that no pipe fills up."""
 
-    def __init__(self, command, stem, forked=False, **options):
+    def __init__(self, command, stem, forked=False, prelude=None, **options):
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
         with self._out.open("w") as out, self._err.open("w") as err:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             if forked and list(command[: len(RIGD)]) == RIGD and options.keys() <= {"env"}:
                 paths = os.devnull, self._out, self._err
-                self.popen = Forked(command[len(RIGD) :], paths, **options)
+                prepare = prelude and functools.partial(exec, prelude, {})
+                self.popen = Forked(command[len(RIGD) :], paths, prepare=prepare, **options)
             else:
+                if prelude:
+                    script = f"{prelude}\nfrom rigd.cli import main\nmain()"
+                    command = sys.executable, "-c", script, *command[len(RIGD) :]
                 self.popen = subprocess.Popen(list(map(str, command)), **streams | options)
         self.pid = self.popen.pid
 
@@ -163,9 +168,11 @@ class Lab:
     def close(self):
         self._stack.close()
 
-    def start(self, *command, **options):
+    def start(self, *command, fresh=False, **options):
+        """A `fresh` rigd is not forked, and so has imported nothing yet."""
         self._count += 1
-        process = Process(command, self.folder / f"process-{self._count}", self.forked, **options)
+        stem = self.folder / f"process-{self._count}"
+        process = Process(command, stem, self.forked and not fresh, **options)
         self._stack.callback(process.end)
         return process
 
@@ -207,9 +214,7 @@ class Lab:
             "--state-dir",
             self.state_dir,
         ]
-        script = f"{prelude}\nfrom rigd.cli import main\nmain()"
-        program = [sys.executable, "-c", script] if prelude else RIGD
-        return self.start(*program, "run", *paths, *flags, **options)
+        return self.start(*RIGD, "run", *paths, *flags, prelude=prelude, **options)
 
     def daemon(self, *rigs, **options):
         """`rigd run`, once each rig has published a sample.

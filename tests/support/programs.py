@@ -56,12 +56,15 @@ def listening(port):
 
 
 def wait_for(condition, timeout=30.0, what=None, every=0.01):
-    """The first true value of `condition()`. The timeout only ends a test that has failed."""
-    deadline = time.monotonic() + timeout
+    """The first true value of `condition()`. The timeout only ends a test that has failed.
+
+    A long wait looks less often.
+    """
+    began = time.monotonic()
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > timeout:
             pytest.fail(f"still waiting after {timeout:g} s: {what() if what else condition}")
-        time.sleep(every)
+        time.sleep(max(every, min(waited / 20, 0.05)))
     return value
 
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import os
 import re
+import shutil
 from types import SimpleNamespace
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -123,7 +124,8 @@ def chromium():
     """Playwright keeps an event loop in this thread meanwhile, so no async test may run."""
     from playwright.sync_api import expect, sync_playwright
 
-    program = need("chromium")
+    # The headless shell draws the same pages in little over half the CPU time.
+    program = shutil.which("chromium-headless-shell") or need("chromium")
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=CHROMIUM_FLAGS)

@@ -1,28 +1,27 @@
 """An operator at work in Chromium, against the real daemon and Mosquitto. A rig for each test."""
 
-import contextlib
 import re
 from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.lab import Lab, quick_heater, shipped
+from tests.support.lab import quick_heater, shipped
 from tests.support.programs import wait_for
 from tests.web.support import Dashboard, download, enter, press, region, tags, value
 
-HEATERS = ("watched", "moved", "tuned", "stopped", "shared", "programmed")
 
+@pytest.fixture
+def site(lab):
+    spy, dashboard = lab.spy("rigd/+/cmd/#"), Dashboard(lab)
 
-@pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    with contextlib.closing(Lab(tmp_path_factory.mktemp("site"), forked=True)) as lab:
-        spy = lab.spy("rigd/+/cmd/#")
-        dashboard = Dashboard(lab)
-        heaters = [quick_heater(name=name, start="auto") for name in HEATERS]
-        lab.daemon(*heaters, shipped("pressure-tank", name="tank", period=0.5))
-        yield SimpleNamespace(url=dashboard.url, client=lab.client(), spy=spy)
-        assert "Traceback" not in dashboard.process.stderr
+    def run(name):
+        """That heater, beside a tank."""
+        tank = shipped("pressure-tank", name="tank", period=0.5)
+        lab.daemon(quick_heater(name=name, start="auto"), tank)
+
+    yield SimpleNamespace(url=dashboard.url, client=lab.client(), spy=spy, run=run)
+    assert "Traceback" not in dashboard.process.stderr
 
 
 def line_ends(page):
@@ -39,6 +38,7 @@ def line_ends(page):
 
 
 def test_the_trend_moves_and_survives_a_reload(site, visitor):
+    site.run("watched")
     page = visitor.open(site.url, "watched&span=120")
     expect(page.locator(".trends")).to_have_attribute("aria-busy", "false")
     start, _ = wait_for(lambda: line_ends(page))
@@ -80,6 +80,7 @@ def test_the_trend_moves_and_survives_a_reload(site, visitor):
 
 
 def test_a_set_point_takes_effect_and_a_bad_one_is_refused_beside_its_field(site, visitor):
+    site.run("moved")
     page = visitor.open(site.url, "moved")
     enter(page, "temperature set-point", "35")
     expect(value(page, "temperature sensor")).to_have_text(re.compile(r"^(34\.9|35\.0)"))
@@ -110,6 +111,7 @@ def test_a_retune_is_rehearsed_tried_and_kept(site, visitor):
     def state():
         return site.client.state("tuned")
 
+    site.run("tuned")
     page = visitor.open(site.url, "tuned")
     expect(enter(page, "tau", "-1")).to_have_accessible_description(re.compile("^[^.]*tau"))
     enter(page, "tau", "0.5")
@@ -141,6 +143,7 @@ def test_a_retune_is_rehearsed_tried_and_kept(site, visitor):
 
 
 def test_stop_and_reset_on_a_phone(site, visitor):
+    site.run("stopped")
     page = visitor.open(site.url, "stopped", 360, 640, color_scheme="dark", has_touch=True)
     expect(tags(page)).to_contain_text("Auto")
     expect(page.locator("html")).to_have_attribute("data-theme", "dark")
@@ -187,6 +190,7 @@ def test_stop_and_reset_on_a_phone(site, visitor):
 
 
 def test_two_operators_cannot_overwrite_each_other_unawares(site, visitor):
+    site.run("shared")
     page = visitor.open(site.url, "shared")
     field = page.get_by_label("temperature set-point")
     field.fill("33")
@@ -202,6 +206,7 @@ def test_two_operators_cannot_overwrite_each_other_unawares(site, visitor):
 
 
 def test_one_operators_quick_commands_do_not_refuse_each_other(site, visitor):
+    site.run("other")
     page = visitor.open(site.url, "tank")
     expect(page.get_by_label("k1 flow")).to_have_value("0.3622")
     page.get_by_label("pressure set-point").fill("200")
@@ -211,6 +216,7 @@ def test_one_operators_quick_commands_do_not_refuse_each_other(site, visitor):
 
 
 def test_a_profile_and_an_experiment_show_their_progress(site, visitor):
+    site.run("programmed")
     page = visitor.open(site.url, "programmed")
     notices = page.get_by_role("group", name="Running program", include_hidden=True)
     page.get_by_text("Ramp-and-soak profile").click()
