@@ -56,6 +56,7 @@ def test_the_pid_compensator_serves_a_plant_that_does_not_settle(plant, kc):
     ],
 )
 @pytest.mark.parametrize("controller", ["inverse", "inverse-pid"])
+@pytest.mark.thinned(3)
 def test_is_right_for_any_heater(period, model, controller):
     rig = unwired("water-heater") | {"period": period}
     rig["model"] |= model

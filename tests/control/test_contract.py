@@ -48,7 +48,7 @@ def test_reaches_the_setpoint_from_cold_on_a_wrong_plant(case):
     assert_arrives(case, result, case.near)
 
 
-@every
+@every_kind
 def test_keeps_to_limits_and_rates(case):
     rig = copy.deepcopy(case.rig)
     for name, actuator in rig["actuators"].items():
@@ -126,7 +126,7 @@ def test_is_bumpless_at_rest_on_a_wrong_and_disturbed_plant(case, handover):
     assert_arrives(case, result, case.near)
 
 
-@every
+@every_kind
 def test_a_settled_start_and_every_handover_move_nothing(case):
     events = at(10, select="other"), at(20, select="it"), at(30, tune=tune(case))
     result = play(case.rig, 80, *events, at(40, mode="manual"), at(50, mode="auto"))
@@ -134,7 +134,7 @@ def test_a_settled_start_and_every_handover_move_nothing(case):
         assert moved(result, name, 1) < 1e-5 * case.span(name)
 
 
-@every
+@every_kind
 def test_is_bumpless_with_a_small_error_left(case):
     off = {name: home + 0.003 * (case.near[name] - home) for name, home in case.home.items()}
     events = at(1, mode="manual"), at(2, setpoint=off), at(10, mode="auto"), at(12, tune=tune(case))

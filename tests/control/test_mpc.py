@@ -48,7 +48,7 @@ def test_the_tank_from_where_its_slopes_are_infinite(pressure):
 
 @pytest.mark.parametrize(("seed", "gain", "delay"), [(1, 1.3, 1.3), (2, 1.3, 0.7), (3, 0.7, 1.3)])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(7)
 def test_random_plants_settle_with_gain_and_delay_off_by_30_percent(kind, seed, gain, delay):
     plant = random_plant(kind, seed)
     rest, data = int(14 * plant.time + 60), linear(plant.law, *plant.paths)

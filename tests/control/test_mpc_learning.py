@@ -25,6 +25,7 @@ def estimates(result):
 
 
 @pytest.mark.parametrize(("gain", "delay"), [(1, 1), (1.4, 1.5), (0.6, 1.75), (1.8, 0.6)])
+@pytest.mark.thinned(3)
 def test_steps_teach_it_the_gain_and_the_delay(gain, delay):
     gains, delays = estimates(learnt(450, *STEPS, gain=gain, delay=delay))
     assert gains[-1] == pytest.approx(gain, rel=0.07)
@@ -51,6 +52,7 @@ def test_noise_at_rest_and_load_steps_move_nothing():
 
 @pytest.mark.parametrize("load", [-3, 3])
 @pytest.mark.parametrize("when", [0, 5, 20, 40])
+@pytest.mark.thinned(3)
 def test_a_load_in_the_midst_of_a_step_leads_it_not_astray(when, load):
     result = learnt(450, *STEPS, at(300 + when, plant={"load": {"u": load}}))
     gains, delays = estimates(result)
@@ -65,6 +67,7 @@ def test_a_retune_keeps_what_it_has_learnt():
 
 
 @pytest.mark.parametrize(("gain", "lag", "delay"), [(1, 1.8, 1), (1, 0.55, 1), (1.4, 1.5, 1.5)])
+@pytest.mark.thinned(2)
 def test_steps_teach_it_the_lag_too(gain, lag, delay):
     true = path(gain=2 * gain, lags=[30 * lag], delay=8 * delay)
     plant = {"paths": [true], "noise": 0.01}

@@ -22,6 +22,7 @@ def played(name, scenario):
 
 @pytest.mark.parametrize("seed", range(sweep(1, 12)))
 @pytest.mark.parametrize("kind", family.KINDS)
+@pytest.mark.thinned(2)
 def test_the_family_settles_without_offset(kind, seed):
     outcome = family.outcome(kind, seed)
     assert (outcome.refusal, outcome.misses) == ("", ())
@@ -48,6 +49,7 @@ def test_it_holds_a_plant_whose_unstable_zero_no_single_output_shows():
 
 
 @pytest.mark.parametrize(("first", "second"), [(4, 8), (8, 10), (10, 6.5), (8, 3.5)])
+@pytest.mark.thinned(3)
 def test_it_settles_anywhere_on_a_titration_curve(first, second):
     data = field("ph")
     data["setpoints"]["pH"]["value"] = first

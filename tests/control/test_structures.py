@@ -17,6 +17,7 @@ from tests.control.cases import CASES
 from tests.control.rigs import at, linear, moved, path, play, unwired, warnings_of
 from tests.support.bench import Bench
 from tests.support.lab import merged
+from tests.support.sweeps import sweep
 
 
 def bath(law, gain=0.8, value=50, **changes):
@@ -270,7 +271,7 @@ def test_the_tuner_takes_one_loop_or_all_and_gives_the_reactors_gains():
         )
 
 
-@pytest.mark.parametrize("name", ["kiln", "fridge", "reactor"])
+@pytest.mark.parametrize("name", sweep(["reactor"], ["kiln", "fridge", "reactor"]))
 def test_a_shipped_rig_meets_its_scenario_without_an_alarm(name):
     result = rigd.simulate(name)
     assert len(result.expected) > 4 and not result.misses

@@ -61,6 +61,7 @@ def test_a_new_setpoint_in_mid_step(plant, to):
 @pytest.mark.parametrize("plant", [LAG, LEVEL, path(gain=-2, lags=[0.3], delay=0.55)])
 @pytest.mark.parametrize("rate", [0.5, 7, 40])
 @pytest.mark.parametrize("change", [0.3, -4])
+@pytest.mark.thinned(5)
 def test_plans_for_a_rate_limit(plant, rate, change):
     assert_lands(step(rig_of(plant, rate=rate), 50 + change, 30))
 

@@ -26,7 +26,7 @@ def assert_adds_little(data, to, duration, first, then, times):
 
 
 @pytest.mark.parametrize(("rig", "first", "then"), PAIRS)
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 def test_adds_little_overshoot_on_the_shipped_rigs(rig, first, then):
     _, to, times, duration = STEPS[rig]
     data = unwired(rig)

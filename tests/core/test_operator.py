@@ -117,6 +117,7 @@ def test_a_history_that_lacks_a_change_refuses_to_undo():
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 @pytest.mark.parametrize("ramp", [0.002, 5])
+@pytest.mark.thinned(4)
 def test_manual_to_auto_at_rest_is_bumpless_on_a_setpoint_with_a_ramp(case, ramp):
     data = merged(case.rig, {"setpoints": {name: {"ramp": ramp} for name in case.home}})
     off = {name: home + 0.003 * (case.near[name] - home) for name, home in case.home.items()}

@@ -106,6 +106,7 @@ SOUND = {
 
 @pytest.mark.parametrize("model", [True, False])
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.thinned(3)
 def test_cycles_ramps_and_slow_approaches_raise_none(name, model):
     make, events = SOUND[name]
     assert told(make(), *events, model=model, plant={"noise": 0.02}) == []

@@ -169,7 +169,7 @@ def taking_turns(relay, other, duties, count=6000):
 
 
 @pytest.mark.parametrize("seed", range(sweep(6, 200)))
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 def test_relays_that_exclude_each_other_get_the_duty_that_is_reported(seed):
     dice = random.Random(seed)
     relay, other = (random_relay(dice) | {"cycle": dice.choice([4, 10, 30])} for _ in range(2))

@@ -97,7 +97,7 @@ SOUND = {
 }
 
 
-@settings(max_examples=sweep(200, 600))
+@settings(max_examples=sweep(120, 600))
 @given(
     st.tuples(
         st.sampled_from([*COMMANDS, "setpoint/temperature"]) | st.text(), st.binary(max_size=40)

@@ -11,6 +11,7 @@ from rigd import simulate
 from rigd.files.load import load_rig
 from rigd.spec.declare import Invalid
 from tests.drivers.bench import device, holding, point
+from tests.support.sweeps import sweep
 
 TCP, RTU = "tcp://127.0.0.1:1502", "rtu:///dev/ttyUSB0"
 WAGO = {"preset": "wago-750", "timeout": 2.0}
@@ -55,7 +56,7 @@ def test_a_wrong_url_is_explained(url, cause):
 pieces = st.sampled_from([*":/?&=[]%@#.", "baud=", "parity=", "stopbits=", "9600", "E", "plc"])
 
 
-@settings(max_examples=500)
+@settings(max_examples=sweep(200, 500))
 @given(
     st.sampled_from(["", "tcp://", "rtu+tcp://", "rtu://", f"{RTU}?"]),
     st.lists(pieces | st.text(max_size=3), max_size=8),

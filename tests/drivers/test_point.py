@@ -10,6 +10,7 @@ from drivers.modbus.point import ORDERS
 from rigd.spec.channel import Bad
 from rigd.spec.declare import Invalid
 from tests.drivers.bench import point
+from tests.support.sweeps import sweep
 
 TYPES = ["bool", "int16", "uint16", "int32", "uint32", "float32", "float64"]
 LOOP = {"raw": [4000, 20000], "scaled": [0, 100]}
@@ -107,7 +108,7 @@ anything = st.floats() | st.integers(-70000, 70000)
 pairs = st.lists(anything, min_size=2, max_size=2)
 
 
-@settings(max_examples=300)
+@settings(max_examples=sweep(150, 300))
 @given(
     st.sampled_from(TYPES),
     st.sampled_from(ORDERS),

@@ -194,6 +194,7 @@ async def test_a_late_reply_is_never_a_later_answer(device, late, count, in_orde
 
 @pytest.mark.parametrize("seed", range(30))
 @virtual
+@pytest.mark.thinned(3)
 async def test_any_mix_of_lost_late_and_unasked_lines(device, seed):
     """Not in one sample, though: a line in the place of a lost reply is a reply to any listener."""
     chance = random.Random(seed)

@@ -121,7 +121,7 @@ def test_a_folder_stands_for_its_files_and_all_their_errors_come_together(tmp_pa
 
 @pytest.mark.parametrize("name", ["pressure-tank", "water-heater"])
 def test_any_changed_rig_file_gives_a_rig_or_a_clear_error(name):
-    @settings(max_examples=sweep(120, 250))
+    @settings(max_examples=sweep(70, 250))
     @given(mutated(shipped(name, mqtt={"url": "mqtt://localhost"}, plant={"noise": 0.1})))
     def check(data):
         untouched = copy.deepcopy(data)

@@ -88,7 +88,7 @@ def check(tmp_path_factory):
     return check
 
 
-@settings(max_examples=150)
+@settings(max_examples=sweep(60, 150))
 @given(st.binary(max_size=200) | st.lists(cells, max_size=60).map(lambda c: "".join(c).encode()))
 def test_any_bytes(check, data):
     check(data)
@@ -97,7 +97,7 @@ def test_any_bytes(check, data):
 def test_damaged_files_are_often_fitted_all_the_same(check):
     results = []
 
-    @settings(max_examples=100)
+    @settings(max_examples=sweep(40, 100))
     @given(damaged_files())
     def try_one(data):
         results.append(check(data))

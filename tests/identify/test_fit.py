@@ -58,6 +58,7 @@ def laws(sign):
 @pytest.mark.parametrize(
     ("model", "test"), [(m, t) for m in PLANTS for t in laws(1) if (m, t) != ("sopdt", "relay")]
 )
+@pytest.mark.thinned(2)
 def test_gain_and_lag_are_within_five_percent_under_one_percent_noise(model, test):
     true = PLANTS[model]
     fit = fit_linear(*noisy_record(true, laws(np.sign(true["gain"]))[test]), model)

@@ -52,6 +52,7 @@ def test_intervals_hold_under_coloured_noise():
 
 @both_forms
 @pytest.mark.parametrize("cut", [5, 40])
+@pytest.mark.thinned(3)
 def test_a_record_that_begins_on_the_way(plant, cut):
     u = np.where(np.arange(len(T) + cut) < cut + 80, 50.0, 20.0)
     fit = fit_linear(T, u[cut:] + 20, response(*plant, u)[cut:] + noise())
@@ -60,7 +61,7 @@ def test_a_record_that_begins_on_the_way(plant, cut):
 
 @both_forms
 @pytest.mark.parametrize("drift", [T / 80, -T / 80, 10 * np.exp(-T / 300)], ids=range(3))
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(5)
 def test_a_drift_that_the_baseline_shows_is_left_out(plant, drift):
     u = 30.0 * (T >= 100)
     fit = fit_linear(T, u + 10, response(*plant, u) + drift + noise())
@@ -80,6 +81,7 @@ def test_a_load_or_a_curved_gain_or_a_short_test_is_told(plant):
 
 
 @pytest.mark.parametrize(("spread", "step"), [(0.05, 1e-9), (0, 1e-9), (0, 0.25)])
+@pytest.mark.thinned(2)
 def test_feedback_is_told(spread, step):
     x, total, us, ys = 0.0, 0.0, [0.0] * 6, []
     for t, off in zip(T, noise() * spread / 0.05, strict=True):

@@ -101,6 +101,7 @@ def test_an_input_stays_where_a_kept_integrator_balances(stored):
 
 @pytest.mark.parametrize("model", ["fopdt", "auto"])
 @pytest.mark.parametrize(("share", "quick", "slow"), [(0.5, 60, 4000), (0.45, 20, 6000)])
+@pytest.mark.thinned(3)
 def test_a_kiln_that_still_rises_is_not_stored_with_half_its_gain(
     tmp_path, share, quick, slow, model
 ):

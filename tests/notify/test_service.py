@@ -63,6 +63,7 @@ def test_a_chat_gets_no_mention_and_no_more_than_it_takes(hook, scheme, longest)
 
 
 @pytest.mark.parametrize("key", ["to", "cc", "bcc"])
+@pytest.mark.thinned(2)
 def test_a_refused_recipient_makes_no_other_wait_or_get_a_mail_twice(lab, key):
     client, refused = lab.client(), {"gone@lab.example"}
     lab.daemon(quick_heater())

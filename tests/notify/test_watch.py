@@ -59,6 +59,7 @@ def test_a_flapping_alarm_gives_one_message_and_a_count(on, off):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.thinned(3)
 def test_slow_or_irregular_flapping_soon_stops_giving_messages(seed):
     night, dice = Night(), random.Random(seed)
     for _ in range(50):

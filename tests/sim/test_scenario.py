@@ -9,6 +9,7 @@ import rigd
 from rigd.files.load import load_rig
 from rigd.sim.scenario import load_scenario
 from tests.support.strategies import mutated
+from tests.support.sweeps import sweep
 
 EVERYTHING = {
     "duration": 30,
@@ -117,7 +118,7 @@ def test_noise_is_seeded():
 def test_any_changed_scenario_gives_a_scenario_or_a_clear_error():
     rig = load_rig("water-heater")
 
-    @settings(max_examples=300)
+    @settings(max_examples=sweep(100, 300))
     @given(mutated(EVERYTHING))
     def check(data):
         try:

@@ -122,6 +122,7 @@ STEP = {
         *((name, {"type": "mpc"}) for name in ("integrator and lag", "unstable")),
     ],
 )
+@pytest.mark.thinned(2)
 def test_it_is_controlled_and_guarded_as_the_same_linear_model_is(name, controller, form):
     models = section(form(PLANTS[name]), delays=2.5), as_paths(PLANTS[name], 2.5)
     own, other = (rigd.simulate(rig(model, **controller), STEP) for model in models)

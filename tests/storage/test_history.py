@@ -97,6 +97,7 @@ def test_replay_crosses_restarts(record):
 
 @pytest.mark.parametrize("controller", ["pid", "inverse", "mpc"])
 @pytest.mark.parametrize("lost", [(0, 250), (400, 420)])
+@pytest.mark.thinned(2)
 def test_replay_goes_on_after_a_gap_and_would_show_a_wrong_output(tmp_path, controller, lost):
     bench = Recorded(path := tmp_path / "record.sqlite", controller=controller)
     bench.run(700)

@@ -275,6 +275,7 @@ def test_other_programs_count_unless_it_is_one_copy(tmp_path, volume, monkeypatc
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.usefixtures("alone_or_in_a_group")
+@pytest.mark.thinned(3)
 def test_every_sample_is_in_one_file_whatever_is_moved_or_full(path, tmp_path, volume, seed):
     chance, bench, files = random.Random(seed), Recorded(path, controller="pid"), []
     volume.size = 10**8

@@ -14,6 +14,7 @@ from rigd.storage.state import StateFile
 from tests.support.bench import Bench
 from tests.support.lab import shipped
 from tests.support.strategies import mutated
+from tests.support.sweeps import sweep
 
 
 @pytest.fixture
@@ -125,7 +126,7 @@ def test_any_changed_state_starts_a_core(path):
     file = StateFile(path, bench.rig)
     file.write(bench.core.saved())
 
-    @settings(max_examples=200)
+    @settings(max_examples=sweep(80, 200))
     @given(mutated(json.loads(path.read_text())))
     def check(stored):
         path.write_text(json.dumps(stored))
@@ -182,6 +183,7 @@ def test_a_saved_output_beyond_new_limits_gives_safe_and_says_so(path, mode):
 
 @pytest.mark.parametrize("controller", ["pid", "inverse", "inverse-pid", "common-pi"])
 @pytest.mark.parametrize(("outage", "resumes"), [(5, True), (3600, False), (-3600, False)])
+@pytest.mark.thinned(2)
 def test_after_a_short_outage_auto_starts_from_the_saved_output(path, controller, outage, resumes):
     bench = Bench(controller=controller, start="resume")
     heater = bench.run(900)[-1].outputs["heater"]

@@ -8,6 +8,7 @@ from tests.truth.soak import soaking
 
 
 @pytest.mark.parametrize("seed", range(sweep(1, 5) * (len(DRIVERS) + 1)))
+@pytest.mark.thinned(3)
 def test_rigd_says_only_what_is_true(seed, tmp_path):
     with soaking(seed, tmp_path) as soak:
         try:

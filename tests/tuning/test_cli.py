@@ -130,6 +130,7 @@ def test_each_help_has_an_example(tune, method):
     "command",
     ["pid water-heater", "pid pressure-tank", "flexible flexible", "common-pi evaporator"],
 )
+@pytest.mark.thinned(2)
 def test_shipped_rigs_run_their_scenario_with_what_the_tuner_writes(tune, tmp_path, command):
     method, name = command.split()
     copy = tmp_path / f"{name}.toml"

@@ -12,6 +12,7 @@ from rigd.web.frames import Frames
 from rigd.web.lab import MOST_RIGS, Lab
 from rigd.web.metrics import METRICS, Snapshot
 from tests.support.programs import ROOT, need
+from tests.support.sweeps import sweep
 from tests.web.support import META, STATE, encoded, health, metric, telemetry
 
 GOOD = {"meta": META, "state": STATE, "health": health(), "telemetry": telemetry(1)}
@@ -147,7 +148,7 @@ JSON = st.recursive(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=sweep(100, 200))
 @given(st.data())
 def test_any_value_anywhere_in_a_message_leaves_frames_and_metrics_working(data):
     topic = data.draw(st.sampled_from(list(GOOD)))

@@ -83,6 +83,7 @@ def test_a_reactor_with_a_weak_feed_does_not_trip():
 
 
 @pytest.mark.parametrize("when", range(150, 420, 30))
+@pytest.mark.thinned(3)
 def test_a_load_that_cancels_the_rest_of_a_rise_does_not_trip(when):
     data = bath() | {"setpoints": {"y": {"value": 102}}}
     scenario = {"duration": 2500, "events": [at(when, plant={"load": {"u": -12}})]}

@@ -39,6 +39,7 @@ def trips(data, duration, *events, **keys):
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("when", [0, 0.1, 0.4, 0.8, 1.3, 2])
 @pytest.mark.parametrize("name", WARM_UPS)
+@pytest.mark.thinned(5)
 def test_a_reading_that_freezes_in_a_warm_up_trips_within_four_time_scales(name, when, noise):
     make, scale = WARM_UPS[name]
     bench, chance, full_at = Bench(make()), random.Random(1), None
@@ -85,6 +86,7 @@ def test_full_output_in_manual_is_watched_too():
 
 @pytest.mark.parametrize("pause", [1, 5, 200])
 @pytest.mark.parametrize(("gain", "lag"), [(0.4, 150), (0.4, 600), (0.4, 50), (0.28, 150)])
+@pytest.mark.thinned(2)
 def test_a_weak_plant_that_is_off_for_a_while_does_not_trip(gain, lag, pause):
     plant = {"paths": [path(gain=gain, lags=[lag], delay=15)], "noise": 0.05}
     events = at(1000, mode="off"), at(1000 + pause, mode="auto")

@@ -138,6 +138,7 @@ def restarted(bench, folder, outage=1.0, data=None):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.thinned(3)
 def test_it_goes_on_from_where_it_was(seed, tmp_path):
     dice = random.Random(seed)
     segments = [

@@ -465,6 +465,7 @@ def test_an_inhibit_shows_in_the_export(path):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thinned(3)
 def test_ageing_deletes_all_that_is_old_but_datasets(path, monkeypatch, seed):
     monkeypatch.setattr(ageing, "_AGE_CHECK_EVERY", -1)
     chance, expected, at = random.Random(seed), [], 0
