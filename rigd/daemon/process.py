@@ -39,10 +39,12 @@ from rigd.mqtt.connection.line import Line
 from rigd.storage.locks import HardwareLocks, lock_hardware, lock_state
 from rigd.storage.places import rig_folder
 from rigd.storage.recorder import Recorder
+from rigd.storage.recording import Recording
 from rigd.storage.saver import Saver
 
-#: From the signal: how long safe values are retried, and when the process ends whatever hangs.
-_SAFE_WITHIN, _GONE_WITHIN = 1.2, 1.8
+#: From the signal: how long safe values are retried, how long the records get, and when the process
+#: ends whatever hangs.
+_SAFE_WITHIN, _WRITTEN_WITHIN, _GONE_WITHIN = 1.2, 1.7, 1.8
 #: logind waits five seconds for those who delay a sleep.
 _SAFE_BEFORE_SLEEP = 3.0
 #: Rigs with a longer period than the first are tended between their samples.
@@ -85,7 +87,7 @@ class _Daemon:
         self._stop_connections: list[Line] = []
         self._collector: Collector | None = None
         self._switch_interval = SwitchInterval()
-        self._ending = asyncio.Event()
+        self._ending, self._ended_at = asyncio.Event(), 0.0
         self._failed = False
 
     def _exit(self) -> NoReturn:
@@ -133,13 +135,22 @@ class _Daemon:
         services.reader.worker.close()
         services.recorder.close()
         services.saver.close()
-        services.recorder.thread.join()
+        services.recorder.thread.join(self._ended_at + _WRITTEN_WITHIN - time.monotonic())
+        if unwritten := services.recorder.unwritten:
+            self._report_lost(unwritten)
+        else:
+            services.recorder.thread.join()
         services.saver.thread.join()
-        for path in services.recorder.unwritten:
-            self._log.error(f"the samples and events that waited for {path} are lost")
         services.logs.close()
         services.logs.thread.join(0.2)
         self._exit()
+
+    def _report_lost(self, recordings: Sequence[Recording]) -> None:
+        """The log comes first, since the markers may hang on the disk as well."""
+        paths = ", ".join(dict.fromkeys(str(each.path) for each in recordings))
+        self._log.error(f"the samples and events that waited for {paths} are lost")
+        for each in recordings:
+            each.backlog.set()
 
     def _by_login(self) -> list[tuple[Broker, list[str]]]:
         """The rigs' names, in groups that can share a connection."""
@@ -195,6 +206,7 @@ class _Daemon:
     def _end(self) -> None:
         if not self._ending.is_set():
             self._ending.set()
+            self._ended_at = time.monotonic()
             notify("STOPPING=1")
             last_resort = threading.Timer(_GONE_WITHIN, self._exit)
             last_resort.daemon = True

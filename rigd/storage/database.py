@@ -45,6 +45,14 @@ class EventRow(NamedTuple):
     type: str
 
 
+class Handover(NamedTuple):
+    """What a writer needs to go on with a run that another has begun, even if its file has gone."""
+
+    run: int | None = None
+    settings: Sequence[EventRow] = ()
+    open_datasets: Sequence[datasets.Entry] = ()
+
+
 class Database:
     """Methods raise `sqlite3.Error` or `OSError`; the same rows may then be given again."""
 
@@ -54,15 +62,14 @@ class Database:
         limits: Limits,
         head: Head,
         report: Callable[[str, str], None],
-        is_taken_over: bool = False,
+        handover: Handover | None = None,
     ) -> None:
         """`report` is called for each deletion and each new file."""
         self._path, self._limits, self._head, self._report = path, limits, head, report
-        self._watch, self._is_taken_over = FileWatch(path, head[0]), is_taken_over
+        self._watch, self._is_taken_over = FileWatch(path, head[0]), handover is not None
         self._connection: sqlite3.Connection | None = None
         #: A descriptor of the log, for as long as commits leave it to `sync` to wait for the disk.
         self._wal_fd: int | None = None
-        self.run: int | None = None
         self._ageing: Ageing | None = None
         self.disk = Disk(path.parent)
         self._checkpoint_due, self._untrimmed, self._unpacked = 0.0, 0, 0
@@ -72,9 +79,8 @@ class Database:
         self._to_pack: list[int] = []
         #: What a sample took in the newest packed block.
         self.sample_bytes: float | None = None
-        #: What a new file takes over: the settings in effect, and the datasets that are open.
-        self._settings: list[EventRow] = []
-        self.open_datasets: list[datasets.Entry] = []
+        #: A new file takes over the settings in effect, and the datasets that are open.
+        self.run, self._settings, self.open_datasets = handover or Handover()
         #: Set it after another connection has changed the datasets.
         self.datasets_changed = False
         self._pages = (limits.max_megabytes or math.inf) * 1e6 / _PAGE
@@ -93,6 +99,10 @@ class Database:
 
     def stagger(self, phase: float) -> None:
         self._phase = self._pack_early = phase
+
+    @property
+    def handover(self) -> Handover:
+        return Handover(self.run, self._settings, self.open_datasets)
 
     @property
     def size(self) -> int:
@@ -201,8 +211,6 @@ class Database:
         if not (run := db.execute(query, self._head[:1]).fetchone()[0]):
             return samples, events
         self.run, self.datasets_changed = run, True
-        query = "SELECT t, 0, settings, ? FROM settings WHERE run = ? ORDER BY t DESC LIMIT 1"
-        self._settings = [EventRow(*row) for row in db.execute(query, (SETTINGS, run))]
         with contextlib.suppress(Damaged):
             if newest := BlockTable(db, run).before(LAST_SEQ):
                 samples = [row for row in samples if row.seq > newest.seq]

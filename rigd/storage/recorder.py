@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from pathlib import Path
 
 from rigd.storage.recording import FLUSH_EVERY, QUEUE_OF_RIG, Recording, flush_together
 from rigd.storage.writer import LocalWriter, Writer
@@ -98,17 +97,24 @@ class Recorder:
             if time.monotonic() > forecast_due:
                 forecast_due = time.monotonic() + _FORECAST_EVERY
                 self._share_memory_and_disk()
-        for recording in self._recordings:
-            recording.is_shutting_down = True
-            recording.flush()
+        self._write_the_rest()
         for recording in self._recordings:
             recording.close()
         self._writer.close()
 
+    def _write_the_rest(self) -> None:
+        for recording in self._recordings:
+            recording.is_shutting_down = True
+            if recording.ended:
+                recording.flush()
+        running = [each for each in self._recordings if not each.ended]
+        for first in range(0, len(running), _BATCH):
+            flush_together(running[first : first + _BATCH])
+
     @property
-    def unwritten(self) -> list[Path]:
-        """The records for which something still waits."""
-        return list(dict.fromkeys(each.path for each in self._recordings if each.waiting))
+    def unwritten(self) -> list[Recording]:
+        """Those for which something still waits."""
+        return [each for each in self._recordings if each.waiting]
 
     def _share_memory_and_disk(self) -> None:
         """Rigs share the thread and the memory, and those on one disk its room."""

@@ -65,7 +65,7 @@ class Recording:
         start = json.dumps({**saved, "simulated": simulated})
         head = time.time(), rigd.__version__, json.dumps(redacted(data)), start
         self._destination, self._status = Destination(path, rig.record, head), Status()
-        self._backlog = Marker(path, head[0])
+        self.backlog = Marker(path, head[0])
         #: It may be replaced by a shared one before the first write.
         self.writer: Writer = LocalWriter()
         #: These go to the writer with each piece.
@@ -267,15 +267,15 @@ class Recording:
         return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down)
 
     def _end_piece(self, piece: Piece, receipt: Receipt) -> None:
-        stored, failure, reports, status = receipt
+        stored, failure, reports, status, _ = receipt
         self._status = status or self._status
         if failure is not None:
             self._failure = failure, time.monotonic()
         if stored:
-            self._backlog.clear()
+            self.backlog.clear()
             self._unwritten = []
         else:
-            self._backlog.set()
+            self.backlog.set()
             self._queue.extendleft(reversed(self._taken))
         for cause, message in reports:
             self._report(cause, message)

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 from rigd.files.sections import Record as Limits
 from rigd.storage.block_table import Row
-from rigd.storage.database import Database, EventRow, Head
+from rigd.storage.database import Database, EventRow, Handover, Head
 from rigd.storage.disk import Space
 
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
@@ -30,8 +30,8 @@ class Destination:
     head: Head
     #: The share of each cycle by which its periodic work comes early.
     phase: float = 0.0
-    #: Whether another writer may have stored some of it, and has not lived to say so.
-    is_taken_over: bool = False
+    #: Set if another writer has had it, which may have stored more than it has lived to say.
+    handover: Handover | None = None
 
 
 class Piece(NamedTuple):
@@ -68,6 +68,8 @@ class Receipt(NamedTuple):
     #: A cause and a message for each deletion and each new file.
     reports: Sequence[tuple[str, str]] = ()
     status: Status | None = None
+    #: Only if it has changed.
+    handover: Handover | None = None
 
 
 Work = Sequence[tuple[Destination, Piece]]
@@ -89,9 +91,10 @@ class _Record:
 
     def __init__(self, to: Destination) -> None:
         self._reports: list[tuple[str, str]] = []
-        self.database = Database(to.path, to.limits, to.head, self._report, to.is_taken_over)
+        self.database = Database(to.path, to.limits, to.head, self._report, to.handover)
         self.database.stagger(to.phase)
         self._error: Exception | None = None
+        self._handover = to.handover
 
     def _report(self, cause: str, message: str) -> None:
         self._reports.append((cause, message))
@@ -126,7 +129,9 @@ class _Record:
             database.held_open, database.is_over_limit, database.disk.space,
         )  # fmt: skip
         reports, self._reports = self._reports, []
-        return Receipt(stored, why(error) if error else None, reports, status)
+        before, self._handover = self._handover, database.handover
+        handover = None if self._handover == before else self._handover
+        return Receipt(stored, why(error) if error else None, reports, status, handover)
 
 
 def why(error: Exception) -> str:

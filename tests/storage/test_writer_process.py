@@ -9,6 +9,7 @@ import pytest
 
 from rigd import children
 from rigd.storage.backlog import backlogs
+from rigd.storage.database import Handover
 from rigd.storage.recording import flush_together
 from rigd.storage.writer import LocalWriter, Receipt
 from rigd.storage.writer_process import WriterProcess
@@ -29,35 +30,40 @@ def process():
     process.close()
 
 
-def test_records_go_on_in_their_runs_after_it_is_killed(tmp_path, process):
+@pytest.mark.parametrize(
+    ("fault", "told"), [(signal.SIGKILL, "exit code -9"), (signal.SIGSTOP, "did not answer")]
+)
+def test_records_go_on_in_their_runs_under_another(tmp_path, process, caplog, fault, told):
     benches = [Recorded(tmp_path / name / "record.sqlite", controller="pid") for name in "ab"]
-    first, second = recordings = [bench.recording for bench in benches]
+    recordings = [bench.recording for bench in benches]
     for bench in benches:
         bench.recording.writer = process
         record(bench, 5)
-    process._process.kill()
+    process._process.send_signal(fault)
+    process._socket.settimeout(0.1 if fault == signal.SIGSTOP else 60)
     record(benches[0], 5)
-    assert "ended with exit code -9" in first.problem and backlogs(first.path)
+    assert told in caplog.text and numbers(recordings[0].path) == [*range(10)]
     for bench in benches * 5:
         bench.step()
     flush_together(recordings)
-    assert not (first.waiting or backlogs(first.path) or second.problem)
+    assert not any(each.waiting or each.problem for each in recordings)
     for bench, count in zip(benches, (15, 10), strict=True):
         bench.close()
         assert numbers(bench.recording.path) == [*range(count)]
         assert column(bench.recording.path, "SELECT run FROM runs") == [1]
-        assert column(bench.recording.path, "SELECT packed FROM blocks") == [1]
+        assert column(bench.recording.path, "SELECT min(packed) FROM blocks") == [1]
 
 
 def test_one_that_cannot_start_is_an_alarm_and_loses_nothing(path, process, monkeypatch):
+    path.parent.mkdir()
     bench = Recorded(path, controller="pid")
     bench.recording.writer = process
     with monkeypatch.context() as broken:
         broken.setattr(children, "_PYTHON", (f"{sys.executable}-gone",))
         record(bench, 5)
-    assert "cannot be started: No such file" in bench.recording.problem
+    assert "cannot be started: No such file" in bench.recording.problem and backlogs(path)
     bench.close()
-    assert numbers(path) == [*range(5)]
+    assert numbers(path) == [*range(5)] and not backlogs(path)
 
 
 class Forgetful:
@@ -70,7 +76,7 @@ class Forgetful:
         ((to, piece),) = work
         if not self._to:
             self._to = pickle.loads(pickle.dumps(to))
-            to.is_taken_over = True
+            to.handover = Handover()
         receipts, self._left = self._writer.write([(self._to, piece)]), self._left - 1
         if self._left >= 0:
             return receipts
@@ -103,28 +109,56 @@ def test_what_it_stored_without_a_receipt_is_not_stored_twice(path, tmp_path, mo
     assert found[0] == found[1] and found[0][1] and not own_events(path)
 
 
-def test_its_reports_reach_the_record(path, process):
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_new_file_gets_the_settings_and_the_open_dataset(path, process, dies):
     bench = Recorded(path, controller="pid")
     bench.recording.writer = process
     record(bench, 5)
+    bench.begin("night")
+    record(bench, 5)
+    if dies:
+        process._process.kill()
     for file in path.parent.iterdir():
         file.unlink()
     record(bench, 5)
     assert [event["cause"] for event in own_events(path)] == ["replaced"]
+    assert column(path, "SELECT name FROM datasets WHERE status = 'open'") == ["night"]
+    assert column(path, "SELECT count(*) FROM settings") == [1]
+
+
+def started(lab):
+    """A daemon, the process that writes for it, and its record."""
+    prelude = "from rigd.storage import recorder\nrecorder._MANY = 1"
+    daemon = lab.daemon(quick_heater(), prelude=prelude)
+    (log,) = wait_for(lambda: list(lab.folder.rglob("record.sqlite-wal")))
+    return daemon, *psutil.Process(daemon.pid).children(), log.with_name("record.sqlite")
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_stop_while_it_hangs_says_what_is_lost_and_leaves_it_not_behind(lab):
+    daemon, child, path = started(lab)
+    child.suspend()
+    lab.client().sample("heater")
+    daemon.end()
+    assert backlogs(path) and f"waited for {path} are lost" in daemon.stderr
+    wait_for(lambda: is_gone(child))
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_it_ends_with_its_daemon_and_not_before(lab, ending):
-    prelude = "from rigd.storage import recorder\nrecorder._MANY = 1"
-    spy, daemon = lab.spy(), lab.daemon(quick_heater(), prelude=prelude)
-    (written,) = wait_for(lambda: list(lab.folder.rglob("record.sqlite-wal")))
-    (child,) = psutil.Process(daemon.pid).children()
+    spy, (daemon, child, path) = lab.spy(), started(lab)
     child.terminate()
     wait_for(lambda: len(spy.all("telemetry")) > 30)
-    assert child.status() != psutil.STATUS_ZOMBIE
+    assert not is_gone(child)
     daemon.send(ending)
-    wait_for(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
-    kept = numbers(written.with_name("record.sqlite"))
+    wait_for(lambda: is_gone(child))
+    kept = numbers(path)
     assert kept == [*range(len(kept))]
     if ending == signal.SIGTERM:
         assert kept[-1] >= spy.all("telemetry")[-1]["seq"]
