@@ -12,6 +12,7 @@ import pytest
 from rigd import Client
 from rigd.cli import demo as demo_command
 from tests.support.programs import RIGD, free_port, listening, need, rigd, wait_for
+from tests.support.sweeps import sweep
 
 
 def start(lab):
@@ -44,7 +45,7 @@ def test_the_demo_runs_on_loopback_takes_a_retune_and_leaves_nothing(lab):
     with Client(lab.url, timeout=20) as client:
         assert client.meta("pressure-tank")["simulated"]
         wait_for(lambda: client.sample("pressure-tank")["sensors"]["pressure"] > 101)
-        for name in ("pressure-tank", "water-heater", "reactor"):
+        for name in sweep(["water-heater"], ["pressure-tank", "water-heater", "reactor"]):
             wait_for(lambda name=name: client.sample(name)["mode"] == "auto")
             assert client.select(name, "mpc")["rehearsal"]["ok"]
             wait_for(lambda name=name: "prediction" in client.sample(name))

@@ -37,6 +37,7 @@ def test_the_family_settles_without_offset(kind, seed):
         ("fed-batch", "run", "S", 0.7),
     ],
 )
+@pytest.mark.thinned(2)
 def test_it_reaches_the_setpoint_without_overshoot(name, scenario, sensor, level):
     y = played(name, scenario).truth[sensor]
     assert y[-len(y) // 4 :] == pytest.approx(level, rel=1e-3)

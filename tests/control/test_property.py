@@ -75,7 +75,7 @@ RIGS |= {name: lambda name=name: load_rig(name) for name in ("pressure-tank", "w
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", every_nth(2, RIGS))
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 def test_every_output_is_within_limits_or_safe(name):
     rig, dice = RIGS[name](), random.Random(name)
     core, plant, in_auto = Core(rig, {"mode": "auto"}), rig.plant(), 0

@@ -198,6 +198,7 @@ def test_a_restart_resumes_without_a_bump(name):
 
 @pytest.mark.parametrize("order", [["outer", "inner"], ["inner", "outer"]])
 @pytest.mark.parametrize("wait", [10, 2000])
+@pytest.mark.thinned(3)
 def test_an_override_takes_over_at_its_bound_however_long_it_was_idle(order, wait):
     data = merged(CASES["override"].rig, {"setpoints": {"x": {"value": 30}}})
     data["controllers"]["it"]["loops"] = order

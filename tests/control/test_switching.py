@@ -119,6 +119,7 @@ def test_an_integrator_starts_cold_from_a_safe_value_that_drains_it():
         (LEVEL, {"gain": 0.45, "delay": 0.33}),
     ],
 )
+@pytest.mark.thinned(5)
 def test_adapts_to_the_plant_and_keeps_the_loop_gain(model, true, estimator):
     rig = rig_of(model, 0.05, adapt=True, estimator=estimator, u_max=5, u_min=-1)
     events = at(0, setpoint={"y": 48.4}), at(45, setpoint={"y": 50})

@@ -36,6 +36,7 @@ def test_adds_little_overshoot_on_the_shipped_rigs(rig, first, then):
 
 @pytest.mark.parametrize("model", [True, False])
 @pytest.mark.parametrize(("first", "then"), [("it", "calm"), ("calm", "it")])
+@pytest.mark.thinned(3)
 def test_between_two_pids_with_and_without_a_model(model, first, then):
     data = linear({"type": "pid", "kc": 6, "ti": 100}, path(gain=1, lags=[100], delay=5))
     data["controllers"]["calm"] = data["controllers"]["it"] | {"kc": 1.5}

@@ -123,6 +123,7 @@ def test_a_poor_sensor_raises_none(plant):
 
 @pytest.mark.parametrize("model", [True, False])
 @pytest.mark.parametrize("seed", range(sweep(5, 150)))
+@pytest.mark.thinned(3)
 def test_tuned_baths_ovens_and_kilns_raise_no_alarm_and_one_test_at_most(seed, model):
     rig = Thermal(seed, 1.25, model)
     rig.run(12)

@@ -47,6 +47,7 @@ def last(spy, rig):
 
 
 @pytest.mark.parametrize("row", rows("mqtt", "## Readings"), ids=lambda row: f"{row[0]} {row[3]}")
+@pytest.mark.thinned(2)
 def test_each_firmware_runs_the_tub_and_trips_on_a_dead_probe(lab, row):
     """It is ten times as quick as the page's, and the plug is already on the broker, and off."""
     firmware, topic, field, poll = row

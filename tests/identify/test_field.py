@@ -79,6 +79,7 @@ def test_the_slow_rise_of_a_kiln_is_no_drift(fitted, tmp_path, kind, seed):
 
 
 @pytest.mark.parametrize("seed", sweep([0, 2], range(4)))
+@pytest.mark.thinned(2)
 def test_a_drift_that_the_record_shows_is_no_earlier_input(fitted, seed):
     fit = fitted(log := field.drifting_room(seed), "sopdt")
     assert [fit["gain"], fit["drift"]] == pytest.approx([log.gain, log.drift], rel=0.03)

@@ -70,6 +70,7 @@ def test_a_drift_that_the_baseline_shows_is_left_out(plant, drift):
 
 
 @both_forms
+@pytest.mark.thinned(2)
 def test_a_load_or_a_curved_gain_or_a_short_test_is_told(plant):
     u = 30.0 * (T >= 20)
     y = response(*plant, u) + noise()

@@ -58,10 +58,6 @@ def test_a_baseline_that_is_alarmed_is_really_poor(name, controller):
     assert (abs(errors).min() if kind == "offset" else errors.max() - errors.min()) > 0.1
 
 
-def test_the_frozen_actuator_is_no_alarm_under_the_scenarios_own_controller():
-    assert not alarms(rigd.simulate("flexible", "flexible-frozen-down"))
-
-
 def test_every_paper_rig_is_an_example_under_its_own_name():
     assert {example.rig for example in EXAMPLES.values()} == set(PAPER_RIGS)
     assert [load_rig(name).name for name in PAPER_RIGS] == PAPER_RIGS

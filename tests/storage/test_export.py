@@ -104,6 +104,7 @@ def test_a_range_spans_restarts_with_every_channel_of_every_run(pc, exported, tm
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.thinned(2)
 def test_a_range_has_just_its_samples_however_the_clock_was_set(pc, exported, monkeypatch, seed):
     monkeypatch.setattr(sample_table, "ROWS_AT_ONCE", 50)
     chance, times = random.Random(seed), []

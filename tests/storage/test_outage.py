@@ -28,6 +28,7 @@ def board(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("behind", [None, 1.7e9], ids=["no clock", "no battery"])
 @pytest.mark.parametrize("answer", [("echo", "no"), ("/no/timedatectl",)])
+@pytest.mark.thinned(3)
 def test_a_profile_does_not_resume_by_a_clock_that_stood_still(tmp_path, board, behind, answer):
     board(behind, answer)
     again, (note,) = restarted(tmp_path, with_water(**PROFILE), 20, rebooted)

@@ -47,6 +47,7 @@ def restarted(tmp_path, bench, outage=0, edit=lambda stored: None, **changes):
 
 @pytest.mark.parametrize("outage", [5, 3600])
 @pytest.mark.parametrize("profile", [{}, PROFILE])
+@pytest.mark.thinned(3)
 def test_a_valve_that_was_opened_by_hand_returns_in_auto(tmp_path, profile, outage):
     again, notes = restarted(tmp_path, with_water(**profile), outage)
     assert (again.sample.mode, again.sample.outputs["water"], notes) == ("auto", 1, [])

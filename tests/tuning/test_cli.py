@@ -38,6 +38,7 @@ def oven(tmp_path):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thinned(2)
 def test_the_output_pasted_into_a_rig_without_a_controller_runs(tune, oven, method):
     done = tune(method, oven)
     assert "warning" not in done.err

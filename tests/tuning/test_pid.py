@@ -73,6 +73,7 @@ def test_least_iae_trades_error_for_margin_and_no_neighbour_is_better():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thinned(2)
 def test_a_tuning_scales_with_the_units_of_time_and_gain(method):
     one = tune_pid(Transfer(1.0, (5.0, 1.0), delay=1.0), 0.1, method).gains
     other = tune_pid(Transfer(-1e-4, (5e3, 1e3), delay=1e3), 100.0, method).gains

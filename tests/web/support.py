@@ -138,7 +138,9 @@ class Visitor:
 
     def __init__(self, browser):
         self._browser, self._contexts = browser, []
-        self.complaints, self.requests = [], []
+        self.complaints = []
+        #: A test that makes this a list finds each request's URL in it.
+        self.requests = None
 
     def open(self, url, rig=None, width=1280, height=800, guest=False, **options):
         """By the link that the dashboard has printed, unless as a `guest`."""
@@ -147,7 +149,8 @@ class Visitor:
         page = context.new_page()
         page.on("console", self._hear)
         page.on("pageerror", lambda error: self.complaints.append(str(error.stack or error)))
-        page.on("request", lambda request: self.requests.append(request.url))
+        if self.requests is not None:
+            page.on("request", lambda request: self.requests.append(request.url))
         url = url if guest else _LINKS.get(url, url)
         page.goto(f"{url}{'&' if '?' in url else '?'}rig={rig}" if rig else url)
         return page

@@ -39,6 +39,7 @@ def line_ends(page):
 
 def test_the_trend_moves_and_survives_a_reload(site, visitor):
     site.run("watched")
+    visitor.requests = []
     page = visitor.open(site.url, "watched&span=120")
     expect(page.locator(".trends")).to_have_attribute("aria-busy", "false")
     start, _ = wait_for(lambda: line_ends(page))

@@ -53,6 +53,7 @@ def test_a_failed_probe_trips_before_the_true_value_reaches_the_interlock(seed):
 
 @pytest.mark.parametrize("seed", range(sweep(6, 300)))
 @pytest.mark.parametrize("model", [True, False])
+@pytest.mark.thinned(2)
 def test_a_sound_plant_does_not_trip_whatever_upsets_it(seed, model):
     assert set(sound(seed, model=model).trips) <= {"interlock.hot"}
 

@@ -59,6 +59,7 @@ def test_a_reading_that_freezes_in_a_warm_up_trips_within_four_time_scales(name,
 
 @pytest.mark.parametrize("cooling", [-0.2, -0.8, -2.5])
 @pytest.mark.parametrize("when", [0, 60, 900])
+@pytest.mark.thinned(2)
 def test_a_probe_that_falls_out_beside_a_cooler_trips(cooling, when):
     ((cause, t),) = trips(heater_and_cooler(cooling), when + 700, at(when, fault={"y": 20.0}))
     assert cause == "runaway.y" and t - when < 4 * 165
