@@ -21,6 +21,11 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["tests.support.preload"])
 
 
+def run_as_main(code):
+    """As `python -c` does."""
+    exec(code, vars(sys.modules["__main__"]))
+
+
 def _main(arguments, streams, environment, folder, prepare):
     from rigd.cli import main
 

@@ -18,7 +18,7 @@ import tomlkit
 
 from rigd import Client
 from rigd.spec.duration import seconds
-from tests.support.forked import Forked
+from tests.support.forked import Forked, run_as_main
 from tests.support.programs import RIGD, ROOT, free_port, listening, need, wait_for
 
 
@@ -70,7 +70,7 @@ class Process:
             streams = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
             if forked and list(command[: len(RIGD)]) == RIGD and options.keys() <= {"env"}:
                 paths = os.devnull, self._out, self._err
-                prepare = prelude and functools.partial(exec, prelude, {})
+                prepare = prelude and functools.partial(run_as_main, prelude)
                 self.popen = Forked(command[len(RIGD) :], paths, prepare=prepare, **options)
             else:
                 if prelude:
