@@ -172,7 +172,8 @@ class MismatchMonitor:
         if not new:
             return False
         noise = self._noise
-        noise.extend([each[self.sensor] for _, each, held in steps if self.sensor not in held])
+        readings = {at: each[self.sensor] for at, each, held in steps if self.sensor not in held}
+        noise.extend([*readings.values()])
         deviation = max(self._noise_factor * noise.deviation, self._setting.noise)
         margin = _DEVIATIONS * deviation + noise.resolution + self._slack
         # Once an edge presses on the reading, each step counts toward the alarm.
@@ -191,8 +192,27 @@ class MismatchMonitor:
         if self._outside >= _IN_A_ROW or not noise.known:
             self._low, self._high = -math.inf, math.inf
         unexplained, self._outside, self._y = self._outside >= _IN_A_ROW, 0, y
-        self._low, self._high = max(self._low, y - margin), min(self._high, y + margin)
+        self._narrow(readings, margin, elapsed, *before)
         return unexplained
+
+    def _narrow(
+        self,
+        readings: Mapping[float, float],
+        margin: float,
+        elapsed: float,
+        low: float,
+        high: float,
+    ) -> None:
+        """Cut the band down to each of the readings, which are given by their times.
+
+        Since an earlier one, each edge has gone its share of the way from `low` or `high`.
+        """
+        now, most, least = self._t, readings[self._t], readings[self._t]
+        if len(readings) > 1 and math.isfinite(high - low + self._high - self._low):
+            down, up = (self._low - low) / elapsed, (self._high - high) / elapsed
+            least = max([y + down * (now - t) for t, y in readings.items()])
+            most = min([y + up * (now - t) for t, y in readings.items()])
+        self._low, self._high = max(self._low, least - margin), min(self._high, most + margin)
 
     def _follow_model(
         self, t: float, elapsed: float, modelled: float, low: float, high: float
