@@ -109,7 +109,7 @@ class Plant:
         self._reads_truly = not (self._noise or self._spikes or self._resolution)
         self._backlash = _by_channel(flaws.backlash, self._written)
         self._stiction = _by_channel(flaws.stiction, self._written)
-        self._has_play = bool(self._backlash or self._stiction)
+        self._has_play, self._has_lag = bool(self._backlash or self._stiction), bool(self._lag)
         inputs = list(enumerate(model.inputs))
         factors = [flaws.effect_factor.get(name, 1.0) for name in model.inputs]
         #: The model's input is factor * position + offset.
@@ -134,11 +134,12 @@ class Plant:
 
     def _start(self, x: Vector, u: Vector) -> None:
         self._process = Process(self.model, self.period, x, u)
-        self._observe()
+        self._observe(self._constant)
         self._sensed = self.truth
 
-    def _observe(self) -> None:
-        y, truth = self.model.output(self._process.x, self._process.v), self._constant.copy()
+    def _observe(self, others: dict[str, float]) -> None:
+        """`others` has the readings that are no outputs of the model."""
+        y, truth = self.model.output(self._process.x, self._process.v), others.copy()
         for index, name in self._measured:
             truth[name] = y[index]
         #: What perfect sensors would read now.
@@ -181,7 +182,7 @@ class Plant:
         flaws, model = self._split(section)
         self._process.change_model(model)
         self._configure(section, flaws, model)
-        self._observe()
+        self._observe(self._constant)
         self._sensed = self.truth | {name: self._sensed[name] for name in self._lag}
 
     def inject(self, name: str, fault: Fault) -> None:
@@ -237,8 +238,8 @@ class Plant:
         self._positions = self._behind_play() if self._has_play else self._written
         before = self.truth
         self._process.step(self._inputs())
-        self._observe()
-        self._sensed = self._lagged(before) if self._lag else self.truth
+        self._observe(before)
+        self._sensed = self._lagged(before) if self._has_lag else self.truth
 
     def _lagged(self, before: Mapping[str, float]) -> dict[str, float]:
         """What the sensors show, one period after the truth was `before`."""

@@ -16,6 +16,8 @@ from simplant.model import Model
 from simplant.transfer import Transfer
 
 T = TypeVar("T")
+#: Each input of a model: its channel; and its nominal value, or None if it is an actuator.
+Sources = tuple[tuple[str, float | None], ...]
 
 
 def listed(value: T | list[T]) -> list[T]:
@@ -24,6 +26,13 @@ def listed(value: T | list[T]) -> list[T]:
 
 def clip(value: float, low: float, high: float) -> float:
     return low if value < low else high if value > high else value
+
+
+def model_inputs(sources: Sources, sensors: Values, outputs: Values) -> list[float]:
+    u = []
+    for name, nominal in sources:
+        u.append(outputs[name] if nominal is None else sensors.get(name, nominal))
+    return u
 
 
 class Section(Declared):
@@ -154,16 +163,13 @@ class Context:
 
     def inputs(self, now: Now) -> list[float]:
         """The model's inputs: as applied, as measured, or else nominal."""
-        u, outputs, sensors = [], now.outputs, now.sensors
-        for name, driven, nominal in self._inputs:
-            u.append(outputs[name] if driven else sensors.get(name, nominal))
-        return u
+        return model_inputs(self.sources, now.sensors, now.outputs)
 
     @cached_property
-    def _inputs(self) -> tuple[tuple[str, bool, float], ...]:
+    def sources(self) -> Sources:
         model = self.need_model()
         nominals = zip(model.inputs, model.nominal, strict=True)
-        return tuple((name, name in self.limits, nominal) for name, nominal in nominals)
+        return tuple((name, None if name in self.limits else u) for name, u in nominals)
 
     def operating_point(self) -> OperatingPoint:
         """The model's steady state at the rig file's set-points, or the nearest to it.

@@ -6,7 +6,16 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values, clip
+from rigd.control.base import (
+    Context,
+    Controller,
+    ControllerParams,
+    Now,
+    Start,
+    Values,
+    clip,
+    model_inputs,
+)
 from rigd.control.support.handover import Easing
 from rigd.control.support.inversion import invertible, solve
 from rigd.control.support.pid_law import PidLaw
@@ -66,7 +75,7 @@ class _Copy:
 
     def step(self, u: Vector) -> None:
         self.now.step(u)
-        if self._delay:
+        if self.ahead is not self.now:
             self.ahead.step(u)
 
 
@@ -102,10 +111,10 @@ class ConstrainedInverse(Controller):
         self._pid = PidLaw.standard(
             params.kc or 0, params.ti, params.td, params.filter, context.period
         )
-        self._weights, self._error_weights = (
-            tuple((k, math.comb(self._order, k) * tau**k) for k in range(1, self._order + 1))
-            for tau in (params.tau, params.tau_error or params.tau)
-        )
+        self._weights = self._error_weights = self._weights_for(params.tau)
+        if params.tau_error and params.tau_error != params.tau:
+            self._error_weights = self._weights_for(params.tau_error)
+        self._sources, self._intervals = context.sources, context.intervals
         self._limits, self._rate_limited = (
             context.limits[self._u],
             context.rates[self._u] < math.inf,
@@ -114,6 +123,9 @@ class ConstrainedInverse(Controller):
         self._inputs: list[float] = []
         self._error: float | None = None
         self._forward = self._feedback = self._feedback_cut = self._expected = 0.0
+
+    def _weights_for(self, tau: float) -> _Weights:
+        return tuple((k, math.comb(self._order, k) * tau**k) for k in range(1, self._order + 1))
 
     def start(self, now: Now, how: Start) -> None:
         model, context, r = self._model, self.context, now.setpoints[self._y]
@@ -161,27 +173,27 @@ class ConstrainedInverse(Controller):
         self._inputs, self._feedback, self._error = old._inputs, old._feedback, old._error
         self._pid.inherit(old._pid)
 
-    def _filtered(self, copy: _Copy, weights: _Weights) -> Callable[[float], float]:
+    def _filtered(self, ahead: Process, weights: _Weights) -> Callable[[float], float]:
         """From its input to (tau d/dt + 1)^r y of a copy, one dead time on (eq. 6)."""
-        rate, output, ahead = self._model.rate, self._output, copy.ahead
-        x, v, prompt = ahead.x, ahead.coming(self._inputs), ahead.prompt[self._input]
-        y = self._model.output(x, v)[output]
+        model, output, prompt = self._model, self._output, ahead.prompt[self._input]
+        x, v = ahead.x, ahead.coming(self._inputs)
+        y = model.output(x, v)[output]
 
         def filtered(u: float) -> float:
             for tap in prompt:
                 v[tap] = u
             total = y
             for order, weight in weights:
-                total += weight * rate(x, v, output, order)
+                total += weight * model.rate(x, v, output, order)
             return total
 
         return filtered
 
     def step(self, now: Now) -> dict[str, float]:
-        reference, whole = self._reference, self._whole
-        r, previous = now.setpoints[self._y], now.outputs[self._u]
-        y = now.sensors[self._y] + self._easing.step(r)
-        inputs = self.context.inputs(now)
+        reference, whole, (sensors, setpoints, outputs) = self._reference, self._whole, now
+        r, previous = setpoints[self._y], outputs[self._u]
+        y = sensors[self._y] + self._easing.step(r)
+        inputs = model_inputs(self._sources, sensors, outputs)
         self._inputs[self._input] = previous
         if inputs != self._inputs:
             reference.predict(inputs)
@@ -189,17 +201,18 @@ class ConstrainedInverse(Controller):
                 whole.predict(inputs)
         self._inputs = inputs
         low, high = self.context.window(self._u, previous) if self._rate_limited else self._limits
-        of_reference, affine = self._filtered(reference, self._weights), self._model.affine
+        of_reference, affine = self._filtered(reference.ahead, self._weights), self._model.affine
         forward = solve(of_reference, r, self._limits, affine, previous - self._feedback)
         self._forward = forward = clip(forward, low - self._feedback, high - self._feedback)
         self._expected = reference.now.outputs()[self._output]
         # A held reading is not to be compared with a model that moves on.
-        if (elapsed := self.context.intervals.get(self._y)) != 0 or self._error is None:
+        if (elapsed := self._intervals.get(self._y)) != 0 or self._error is None:
             self._error = (whole.now.outputs()[self._output] if self._imc else self._expected) - y
         if self._imc:
-            if (weights := self._error_weights) != self._weights:
-                of_reference = self._filtered(reference, weights)
-            target, of_whole = of_reference(forward) + self._error, self._filtered(whole, weights)
+            if (weights := self._error_weights) is not self._weights:
+                of_reference = self._filtered(reference.ahead, weights)
+            target = of_reference(forward) + self._error
+            of_whole = self._filtered(whole.ahead, weights)
             feedback = solve(of_whole, target, self._limits, affine, previous) - forward
         else:
             feedback = self._pid.step(self._error, -self._error, elapsed)

@@ -17,6 +17,7 @@ from rigd.control.base import (
     Values,
     clip,
     listed,
+    model_inputs,
 )
 from rigd.control.support.handover import Easing
 from rigd.control.support.inversion import invertible, solve
@@ -146,7 +147,11 @@ class Gmc(Controller):
             raise invalid("switch_error", "works with one actuator only; remove it")
         self._model = model = context.need_model()
         self.reads += context.disturbances()
-        self._switch_error = params.switch_error
+        self._switch_error, self._period, self._sources = (
+            params.switch_error,
+            context.period,
+            context.sources,
+        )
         pairs = zip(self.measures, self._actuators(), *params.gains(), strict=True)
         self._loops = tuple(self._loop(*each) for each in pairs)
         self._direct = tuple(k for k in self._loops if model.feedthrough.get(k.output) == k.input)
@@ -222,8 +227,8 @@ class Gmc(Controller):
                 loop.easing.begin(now.setpoints[loop.sensor], hidden)
 
     def step(self, now: Now) -> dict[str, float]:
-        context, process, (sensors, setpoints, previous) = self.context, self._process, now
-        period, u, measured = context.period, context.inputs(now), {}
+        period, process, (sensors, setpoints, previous) = self._period, self._process, now
+        u, measured = model_inputs(self._sources, sensors, previous), {}
         for loop in self._loops:
             r = setpoints[loop.sensor]
             y = measured[loop.output] = sensors[loop.sensor]

@@ -40,8 +40,8 @@ class Automatic:
         self._settings.outlook.setpoint = self._setpoint_ahead
         self.opposed: Collection[tuple[str, str]] = ()
         self._is_cascade, self._takeover = False, Takeover()
-        #: Whether the loops can be judged by this sample.
-        self._judged = False
+        #: Of this sample: whether the loops can be judged by it, and a takeover alters it.
+        self._judged = self._in_transient = False
 
     @property
     def drives(self) -> Collection[str]:
@@ -52,7 +52,8 @@ class Automatic:
     @property
     def steady(self) -> bool:
         """Whether `arrange` has nothing more to do, short of a command or a program."""
-        return self._judged and not (self._is_cascade or self._setpoints.moving or self.alarms)
+        moves = self._is_cascade or self._setpoints.moving or self._in_transient
+        return self._judged and not (moves or self.alarms)
 
     def arrange(self, controller: Controller) -> None:
         """Put the selected controller in charge, and move the set-points. It may raise."""
@@ -71,6 +72,7 @@ class Automatic:
         if self._is_cascade:
             forced = (each.inner_setpoints.items() for each in supervisor.programs)
             controller.structure.forced = {name: r for items in forced for name, r in items}
+        self._in_transient = bool(self._takeover.transient)
         assert self._performance
         disturbed = (outputs.taken or supervisor.programs) and self._is_disturbed()
         self._judged = not (outputs.inhibited or disturbed)
@@ -84,7 +86,7 @@ class Automatic:
         """The demand of the selected controller. Whatever it raises goes to the caller."""
         readings, outputs, performance = self._readings, self._outputs, self._performance
         values, setpoints = readings.smoothed, self._setpoints.working
-        sensors = self._takeover.shown(values) if self._takeover.transient else values
+        sensors = self._takeover.shown(values) if self._in_transient else values
         # The rate limit counts from `applied`, so a controller gets a copy.
         applied = outputs.clamp.applied
         demand = controller.step(Now(sensors, setpoints, applied.copy()))

@@ -15,6 +15,7 @@ from rigd.files.rig import Rig
 from rigd.mqtt.messages import Reason
 
 Values = dict[str, float]
+_NO_FAILURES: Mapping[str, str] = {}
 
 
 class Outputs:
@@ -50,6 +51,8 @@ class Outputs:
         self.inhibited: Mapping[str, str] = {}
         #: The lowered outputs of relays that take turns.
         self._shared = Values()
+        #: Whether this sample's outputs have come by `follow_on`.
+        self._only_clamped = False
 
     @property
     def felt(self) -> Values:
@@ -99,6 +102,7 @@ class Outputs:
     def rest(self, tick: int | None) -> None:
         """The safe values, but for what runs on. With no tick, it is between two samples."""
         self.inhibited, self._overruled, run_on = {}, {}, self.run_on
+        self._only_clamped = False
         run_on.advance(self._readings.t, ())
         if run_on.holding and tick is not None:
             others = [name for name in self._rig.actuators if name not in run_on.holding]
@@ -181,7 +185,7 @@ class Outputs:
     def follow_on(self, demand: Values) -> None:
         """`follow` again, while the path is `direct` and nothing is inhibited."""
         self.values, self._cut = self.clamp.move(demand, ())
-        self.demand, self.writes = demand.copy(), self.values
+        self.demand, self.writes, self._only_clamped = demand.copy(), self.values, True
 
     def move(
         self,
@@ -235,7 +239,7 @@ class Outputs:
         """Through the clamp and the relays. The actuators in `safe` are safe at once."""
         before, relays = self.clamp.applied, self._relays
         self.values, self._cut = self.clamp.move(demand, safe)
-        self.demand, self.writes = demand, self.values
+        self.demand, self.writes, self._only_clamped = demand, self.values, False
         if self.has_relays:
             self._shared = relays.share(self.values)
             for name, value in self._shared.items():
@@ -246,7 +250,10 @@ class Outputs:
 
     def confirm(self, failures: Mapping[str, str]) -> Values:
         """Returns by how much each demand was not met."""
-        clamp, cut, self.failures = self.clamp, self._cut, failures
+        clamp, cut, self.failures = self.clamp, self._cut, failures or _NO_FAILURES
+        if self._only_clamped and not failures:
+            clamp.applied = self.confirmed = self.values
+            return cut
         if failures:
             clamp.confirm_all_but(failures, self.values)
             self.confirmed = self.writes | {name: self.confirmed[name] for name in failures}
@@ -268,7 +275,8 @@ class Outputs:
 
     def reasons(self, overridden: Mapping[str, str]) -> dict[str, Reason]:
         """Why actuators are not simply as asked, in the sample that was confirmed last."""
-        others = self._has_stages or self.failures or self.inhibited or self.taken or overridden
+        staged = not self._only_clamped and (self._has_stages or self.inhibited or self.taken)
+        others = staged or self.failures or overridden
         if self.clamp.as_asked and not others:
             return {}
         limited = self.clamp.reasons(self.demand, self.values, self._cut)

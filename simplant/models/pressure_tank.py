@@ -30,9 +30,9 @@ def pressure_rate(p: float, fill: float, vent: float, supply: float, ambient: fl
 
 def flow_per_kv(p: Number, ambient: float) -> Number:
     """Eq. 14, per Kv and sound speed, for one pressure or for many."""
-    if isinstance(p, np.ndarray):
-        return np.sqrt(np.maximum(p / ambient - 1, 0.0))
-    return 0.0 if p < ambient else math.sqrt(p / ambient - 1.0)
+    if isinstance(p, (float, int)):
+        return 0.0 if p < ambient else math.sqrt(p / ambient - 1.0)
+    return np.sqrt(np.maximum(p / ambient - 1, 0.0))
 
 
 class PressureTankParams(Declared):
@@ -79,10 +79,15 @@ class PressureTank(Model):
         return [pressure_rate(x[0], fill, vent, self._supply, self._ambient)]
 
     def rate(self, x: Vector, v: Vector, output: int, order: int = 1) -> float:
-        if order == 1 and output == 0:
-            fill, vent = self._fill * v[0], self._vent * v[1]
-            return pressure_rate(x[0], fill, vent, self._supply, self._ambient)
-        return super().rate(x, v, output, order)
+        if order == 0:
+            return self.output(x, v)[output]
+        if order > 1 or output:
+            return super().rate(x, v, output, order)
+        fill, vent = self._fill * v[0], self._vent * v[1]
+        return pressure_rate(x[0], fill, vent, self._supply, self._ambient)
+
+    def tapped(self, u: Vector) -> list[float]:
+        return [*u]  # Each valve has one tap.
 
     def advance(self, x: Vector, v: Vector, duration: float) -> list[float]:
         fill, vent = self._fill * v[0], self._vent * v[1]

@@ -38,6 +38,8 @@ class Easing:
 
     def step(self, setpoint: float) -> float:
         """What to add to this sample's reading. A new set-point ends the easing."""
+        if not self.hidden:
+            return 0.0
         hidden = self.hidden if setpoint == self._setpoint else 0.0
         self.hidden = hidden * self._decay
         return hidden

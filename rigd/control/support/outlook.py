@@ -4,7 +4,7 @@ import math
 from array import array
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from simplant.linalg import Array as Array
 
@@ -22,6 +22,12 @@ class Now(NamedTuple):
     outputs: Values
 
 
+def _trim(column: "array[float]", keep: int) -> None:
+    """That moves all the values, so it waits until there are many to drop."""
+    if len(column) > keep + keep // 2:
+        del column[:-keep]
+
+
 class _Columns:
     """The last values of some channels, the oldest first. NaN stands for none."""
 
@@ -31,7 +37,7 @@ class _Columns:
     def extend(self, rows: Sequence[dict[str, float]], keep: int) -> None:
         for name, column in self._columns.items():
             column.fromlist([*map(dict.get, rows, repeat(name), repeat(math.nan))])
-            del column[:-keep]
+            _trim(column, keep)
 
     def row(self, age: int) -> dict[str, float]:
         """The newest has the age 1."""
@@ -48,12 +54,13 @@ class Outlook:
         setpoints: Iterable[str] = (),
         outputs: Iterable[str] = (),
     ) -> None:
-        #: The newest samples. As dicts they take ten times the memory of the packed ones, and the
-        #: garbage collector looks through them all.
-        self._unpacked: list[tuple[float, Values, Values, Values]] = []
+        #: The arguments of the last calls of `add`, in a row. As dicts, samples take ten times the
+        #: memory of packed ones, and the garbage collector looks through them all.
+        self._unpacked: list[Any] = []
         self._times = array("d")
         self._packed = _Columns(sensors), _Columns(setpoints), _Columns(outputs)
-        self._keep = 1
+        #: How many packed samples it is to keep, and how many of those it has.
+        self._keep, self._count = 1, 0
         #: From a name and seconds from now to that set-point then; None if it is expected to stay.
         self.setpoint: Callable[[str, Array], Array | None] = lambda *_: None
 
@@ -63,24 +70,24 @@ class Outlook:
 
     def add(self, t: float, sensors: Values, setpoints: Values, outputs: Values) -> None:
         """A sample has ended. Its dicts must not change afterwards."""
-        self._unpacked.append((t, sensors, setpoints, outputs))
-        if len(self._unpacked) >= _MOST_UNPACKED:
+        self._unpacked += t, sensors, setpoints, outputs
+        if len(self._unpacked) >= 4 * _MOST_UNPACKED:
             self.pack()
 
     def pack(self) -> None:
         """Call when no output waits. It costs least when the samples have just been read anyway."""
         if self._unpacked:
-            times, *parts = zip(*self._unpacked, strict=True)
-            self._unpacked = []
-            self._times.extend(times)
-            del self._times[: -self._keep]
+            times, *parts = [self._unpacked[part::4] for part in range(4)]
+            self._unpacked, self._count = [], min(self._count + len(times), self._keep)
+            self._times.fromlist(times)
+            _trim(self._times, self._keep)
             for columns, rows in zip(self._packed, parts, strict=True):
                 columns.extend(rows, self._keep)
 
     def earlier(self, count: int) -> tuple[float, Values]:
         """The time and the readings of so many samples ago, or of the oldest that it has."""
         self.pack()
-        age = min(count, len(self._times))
+        age = min(count, self._count)
         return (self._times[-age], self._packed[0].row(age)) if age else (math.inf, {})
 
     def past(self, count: int, sensors: Collection[str], actuators: Collection[str]) -> list[Now]:
@@ -88,7 +95,7 @@ class Outlook:
         self.pack()
         found: list[Now] = []
         wanted, driven = {*sensors}, {*actuators}
-        for age in range(1, min(count, len(self._times)) + 1):
+        for age in range(1, min(count, self._count) + 1):
             now = Now._make([columns.row(age) for columns in self._packed])
             if not (now.sensors.keys() >= wanted and now.outputs.keys() >= driven):
                 break

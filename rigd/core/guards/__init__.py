@@ -98,7 +98,7 @@ class Guards:
 
     def prepare(self) -> None:
         """Call after `written`, and before the next sample."""
-        if self._cadence:
+        if self._cadence and self._cadence.due:
             self._cadence.prepare()
 
     def heartbeat(self) -> None:

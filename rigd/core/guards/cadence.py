@@ -52,6 +52,8 @@ class Cadence:
         #: The time of the last step; the good readings then, and what the actuators delivered.
         self._t = 0.0
         self._signals: Values = {}
+        #: Whether `prepare` may have work: a step has been judged, or the block is full.
+        self.due = False
         #: Whether a mismatch monitor has an alarm.
         self.alarmed = False
         #: As the runaway monitors were last given them: the set-points, and what programs drive.
@@ -83,6 +85,7 @@ class Cadence:
                 if not corridor.holds(signals, len(deferred) + 1):
                     return self._judge(step, values, corridor.strayed)
             deferred.append(step)
+            self.due = len(deferred) == self._block
             return None
         return self._judge(step, values)
 
@@ -101,7 +104,7 @@ class Cadence:
 
     def _judge(self, step: Step, values: Values, strayed: bool = False) -> list[Finding]:
         """End the block, if there is one, and take this step on its own."""
-        parallel = self.parallel
+        parallel, self.due = self.parallel, True
         self._length = len(self._deferred) // 2 if self._block else self._length + 1
         unfit = self._catch_up(strayed)
         parallel.advance(self._t, values)
@@ -115,6 +118,7 @@ class Cadence:
 
     def prepare(self) -> None:
         """End a block that is full, and begin the next. No output waits for this."""
+        self.due = False
         if self._block and len(self._deferred) == self._block:
             self._length *= 2
             self._catch_up()

@@ -1,6 +1,7 @@
 """Alarms on a loop that controls poorly: it stays off its set-point, or it oscillates."""
 
 import math
+from typing import Any
 
 from rigd.control.base import Controller
 from rigd.control.support.structure import actuators_by_sensor
@@ -28,8 +29,8 @@ class Performance:
         selector = controller.structure.selector
         self._overrides = set(selector.sensors) - self._goals if selector else set[str]()
         self._period, self._phase = rig.period, phase(rig)
-        #: The samples that it has not judged, and how many more may join them.
-        self._samples: list[tuple[float, Values, Values, Values, Values]] = []
+        #: The fields of the samples that it has not judged, in a row; and how many more may join.
+        self._samples: list[Any] = []
         self._room = _FEWEST
         #: Cause -> message.
         self.alarms: dict[str, str] = {}
@@ -38,14 +39,15 @@ class Performance:
         self, t: float, readings: Values, setpoints: Values, duties: Values, writes: Values
     ) -> bool:
         """Returns whether it is time to `judge`."""
-        self._samples.append((t, readings, setpoints, duties, writes))
+        self._samples += t, readings, setpoints, duties, writes
         self._room -= 1
         return self._room <= 0
 
     def judge(self) -> None:
         if not self._samples:
             return
-        samples = Samples._make(zip(*self._samples, strict=True))
+        width = len(Samples._fields)
+        samples = Samples._make([self._samples[field::width] for field in range(width)])
         changed, t, due = False, samples.times[-1], math.inf
         for loop in self._loops.values():
             changed |= loop.observe(samples)
