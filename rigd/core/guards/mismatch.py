@@ -138,13 +138,14 @@ class MismatchMonitor:
 
     def observe(self, steps: Sequence[Step]) -> bool:
         """Takes the steps that the model has just taken. Returns whether no plant fits."""
-        new = [index for index, (_, _, held) in enumerate(steps) if self.sensor not in held]
-        modelled, total = self._parallel.value(self.sensor), len(steps)
-        if new and (count := new[-1] + 1) < total:  # A slow reading counts at its own time.
+        modelled, total, count = self._parallel.value(self.sensor), len(steps), len(steps)
+        while count and self.sensor in steps[count - 1][2]:
+            count -= 1
+        if 0 < count < total:  # A slow reading counts at its own time.
             then = self._modelled + (modelled - self._modelled) * count / total
             unexplained = self._judge(steps[:count], True, then)
             return self._judge(steps[count:], False, modelled) or unexplained
-        return self._judge(steps, bool(new), modelled)
+        return self._judge(steps, count > 0, modelled)
 
     def observe_each(self, steps: Sequence[Step]) -> bool:
         """Like `observe`, but one by one. The model is taken to have moved on a straight line."""

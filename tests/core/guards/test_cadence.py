@@ -185,3 +185,18 @@ def test_the_noise_of_many_readings_is_that_of_each_in_turn(resolution):
             singly.add(y)
     assert blocked.resolution == singly.resolution
     assert blocked.deviation == pytest.approx(singly.deviation, rel=0.05)
+
+
+def test_every_reading_of_a_block_narrows_the_band():
+    def upper_edge(dip):
+        bench = Bench(quick_bath())
+        last = bench.run(400)[-1]
+        bench.core._guards._cadence.interrupt()
+        (monitor,) = bench.core._guards._mismatches
+        readings = [last.values["y"] - dip * (k == 8) for k in range(10)]
+        monitor.observe(
+            [(last.t + 0.1 * k, last.outputs | {"y": y}, ()) for k, y in enumerate(readings, 1)]
+        )
+        return monitor._high
+
+    assert upper_edge(3.0) < upper_edge(0.0) - 1
