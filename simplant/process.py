@@ -15,6 +15,7 @@ class Process:
     """Delays are exact: a period is cut wherever a delayed input changes within it.
 
     `lead` shortens every delay, which makes this the model as it will be `lead` seconds on.
+    A step replaces `x`, and may change `v` in place.
     """
 
     def __init__(
@@ -79,7 +80,8 @@ class Process:
         if self._delayed is None:
             self._step_in_parts(u)
             return
-        self.v = v = [*u]
+        v = self.v
+        v[:] = u
         for index, line, age in self._delayed:
             line.appendleft(v[index])
             v[index] = line[age]

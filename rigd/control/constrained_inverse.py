@@ -196,10 +196,10 @@ class ConstrainedInverse(Controller):
         inputs = model_inputs(self._sources, sensors, outputs)
         self._inputs[self._input] = previous
         if inputs != self._inputs:
+            self._inputs = inputs
             reference.predict(inputs)
             if self._imc:
                 whole.predict(inputs)
-        self._inputs = inputs
         low, high = self.context.window(self._u, previous) if self._rate_limited else self._limits
         of_reference, affine = self._filtered(reference.ahead, self._weights), self._model.affine
         forward = solve(of_reference, r, self._limits, affine, previous - self._feedback)

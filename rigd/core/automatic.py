@@ -80,7 +80,9 @@ class Automatic:
             self._performance.disturbed()
         elif outputs.has_relays and outputs.taking_turns:
             self._performance.taking_turns()
-        self._gather_alarms()
+        self.alarms = self._undriven
+        if self._performance.alarms or self._own_alarm:
+            self._gather_alarms()
 
     def step(self, controller: Controller) -> dict[str, float]:
         """The demand of the selected controller. Whatever it raises goes to the caller."""

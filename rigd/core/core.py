@@ -122,14 +122,14 @@ class Core(CoreView):
             self._check_run_on()
         sample = self._conclude(terms, outcomes)
         # The guards have yet to be given a set-point that has just moved.
-        steady = setpoints.working is watched and self._is_steady()
+        steady = guards.can_rest and setpoints.working is watched and self._is_steady()
         self._steady_at = supervisor.revision if steady else None
         return sample
 
     def _is_steady(self) -> bool:
         """Whether all that `_supervised` adds to `_steady` has nothing to do in the next sample."""
         supervisor, settings, outputs = self._supervisor, self._settings, self._outputs
-        if not (self._stepped and self._guards.quiet and self._auto.steady and outputs.direct):
+        if not (self._stepped and outputs.direct and self._auto.steady and self._guards.calm):
             return False
         pending = supervisor.programs or self.rig.routines or settings.trial or outputs.inhibited
         reports = self._alarms.from_core or self._readings.remembers or settings.roles.has_selector
@@ -166,7 +166,7 @@ class Core(CoreView):
         if supervisor.mode not in ENERGISED:
             outputs.rest(tick)
             self._stepped = None
-        self._terms = terms if self._stepped and self.roles.has_selector else _NOTHING
+        self._terms = terms if self._stepped and self._settings.roles.has_selector else _NOTHING
         while readings.messages:
             cause, message = readings.messages.pop(0)
             supervisor.report("total", message, cause=cause)

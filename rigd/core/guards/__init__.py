@@ -35,8 +35,9 @@ class Guards:
         self._movement, self._timing = Movement(rig), Timing(rig.trips)
         self._votes = tuple(votes(rig))
         self._has_movement, self._has_timing = bool(self._movement.watched), self._timing.enabled
-        #: Whether it has guards that are asked in every sample, whatever the readings.
-        self._always_asked = self._has_movement or self._has_timing or bool(self._votes)
+        self._has_optional = self._has_movement or self._has_timing or bool(self._votes)
+        #: Whether it has no guard that must be asked in every sample, whatever the readings.
+        self.can_rest = False
         self._slow = any(sensor.every for sensor in rig.sensors.values())
         self._use_model(rig)
         self._unexplained: Sequence[Finding] = ()
@@ -70,7 +71,7 @@ class Guards:
         """Call once the readings are taken. The outputs have held since the last sample: in
         `applied` a relay with a cycle has its duty, and in `delivered` its contact.
 
-        Returns whether it has news. If it has none and was `quiet`, it need not be asked anything.
+        Returns whether it has news. If it has none, was `calm` and `can_rest`, nothing is wrong.
         """
         readings, cadence = self.readings, self._cadence
         self.t = t
@@ -83,9 +84,11 @@ class Guards:
             self._reads.update(t, failures, readings.silent_since())
             self._outage = bool(bad or self._reads.recent)
         violated = self.interlocks.observe(t, values)
-        if self._always_asked:
-            self._movement.observe(t, values, self._held)
-            self._timing.missed(t, missed)
+        if self._has_optional:
+            if self._has_movement:
+                self._movement.observe(t, values, self._held)
+            if missed:
+                self._timing.missed(t, missed)
             for vote in self._votes:
                 vote.observe(readings.formula_values)
         found = cadence and cadence.observe(t, missed, values, self._held, applied, delivered)
@@ -120,6 +123,7 @@ class Guards:
             self._use_model(rig)
             self._runaways.inherit(old)
         self._runaways.select(controller)
+        self.can_rest = not (self._has_optional or self._runaways.others)
         self._testing = any(each.testing for each in self._runaways.monitors)
 
     def runaways(
@@ -171,11 +175,6 @@ class Guards:
         if self.interlocks.violated or self._testing or (self._cadence and self._cadence.alarmed):
             return False
         return not (self._votes and self._findings())
-
-    @property
-    def quiet(self) -> bool:
-        """Whether it is `calm`, and has no guard that must be asked in every sample."""
-        return not (self._always_asked or self._runaways.others) and self.calm
 
     def _findings(self) -> list[Finding]:
         monitors: list[MismatchMonitor | Monitor | Vote]

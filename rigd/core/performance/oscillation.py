@@ -3,8 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
-from operator import mul, neg, sub
+from itertools import pairwise
+from operator import mul, neg
 from typing import NamedTuple
 
 from rigd.core.performance.series import Errors
@@ -64,11 +64,15 @@ class Oscillation:
         errors, extreme = blocks.errors[start:], self._extreme
         rising = errors if self._direction > 0 else [*map(neg, errors)]
         highest = self._direction * extreme.error if extreme else -math.inf
-        falls = [*map(sub, accumulate(rising, max, initial=highest), rising)]
-        count = len(errors)
-        if turns := max(falls) > least:
-            count = next(index for index, fall in enumerate(falls) if fall > least)
-        if count and (top := max(rising[:count])) > highest:
+        count, top = 0, highest
+        for error in rising:
+            if error > top:
+                top = error
+            elif top - error > least:
+                break
+            count += 1
+        turns = count < len(errors)
+        if top > highest:
             at = start + rising.index(top)
             totals = self._totals_after(blocks.errors[start : at + 1])
             t, error, setpoint = blocks.times[at], blocks.errors[at], blocks.setpoints[at]
