@@ -7,6 +7,7 @@ of their run. A reader asks for samples by their numbers, so packing never distu
 
 import math
 import sqlite3
+import struct
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter
@@ -21,6 +22,8 @@ ROWS_AT_ONCE, _BYTES_AT_ONCE = 4000, 250_000
 _FEW, _LARGE = 120, 4000
 _REPLACE = "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _header_of = attrgetter("header")
+#: A sample's numbers begin with its own number, its tick and its time.
+_leading = struct.Struct("<3d").unpack_from
 #: What a row takes in the file beside its three byte strings.
 ROW_OVERHEAD = 45
 _CONTENT = "count, packed, header, extras, numbers"
@@ -37,12 +40,14 @@ _UNFINISHED = f"""SELECT run FROM runs WHERE NOT (SELECT packed FROM blocks
 class Row(NamedTuple):
     """One sample as it waits to be written: the parts of a plain block."""
 
-    seq: int
-    tick: int
-    time: float
     header: bytes
     extra: bytes
     numbers: bytes
+
+    @property
+    def point(self) -> RecordedSample:
+        seq, tick, time = _leading(self.numbers)
+        return RecordedSample(int(seq), int(tick), time)
 
 
 def append(db: sqlite3.Connection, run: int, rows: Sequence[Row]) -> int:
@@ -52,10 +57,11 @@ def append(db: sqlite3.Connection, run: int, rows: Sequence[Row]) -> int:
     """
     blocks, size = [], 0
     for header, group in groupby(rows, _header_of):
-        seqs, _, times, _, extras, numbers = zip(*group, strict=True)
-        first, extra, data = (run << _SEQ_BITS) + seqs[0], b"".join(extras), b"".join(numbers)
+        _, extras, numbers = zip(*group, strict=True)
+        seqs, _, times = zip(*map(_leading, numbers), strict=True)
+        first, extra, data = (run << _SEQ_BITS) + int(seqs[0]), b"".join(extras), b"".join(numbers)
         earliest, latest = math.floor(min(times)), math.ceil(max(times))
-        blocks.append((first, seqs[-1], len(seqs), earliest, latest, 0, header, extra, data))
+        blocks.append((first, int(seqs[-1]), len(seqs), earliest, latest, 0, header, extra, data))
         size += ROW_OVERHEAD + len(header) + len(extra) + len(data)
     if db.in_transaction or (size > _LARGE and len(blocks) == 1):
         db.executemany(_REPLACE, blocks)

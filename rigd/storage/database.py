@@ -200,7 +200,7 @@ class Database:
             self._keep_to_limits()  # On a full disk, data that is due to go makes room.
             raise
         self._is_taken_over = False
-        self._newest = (self.run or 0, samples[-1].seq) if samples else self._newest
+        self._newest = (self.run or 0, samples[-1].point.seq) if samples else self._newest
         self._unpacked, self._untrimmed = self._unpacked + size, self._untrimmed + most
 
     def _take_over(
@@ -213,7 +213,7 @@ class Database:
         self.run, self.datasets_changed = run, True
         with contextlib.suppress(Damaged):
             if newest := BlockTable(db, run).before(LAST_SEQ):
-                samples = [row for row in samples if row.seq > newest.seq]
+                samples = [row for row in samples if row.point.seq > newest.seq]
         query = "SELECT 1 FROM events WHERE run = ? AND t = ? AND event = ?"
         return samples, [e for e in events if not db.execute(query, (run, e.t, e.json)).fetchall()]
 

@@ -87,7 +87,8 @@ class Recording:
         #: The record's own events, which wait for the disk and for `take_events`.
         self._unwritten: list[EventRow] = []
         self._unpublished: deque[Event] = deque(maxlen=100)
-        self._tick = self._files = 0
+        self._newest: Row | None = None
+        self._files = 0
         self._failure = self._damage = "", -math.inf
         #: When the thread last made progress. It may also hang in another rig's record.
         self._progress_at = time.monotonic()
@@ -169,7 +170,7 @@ class Recording:
         self.dropped += 1
 
     def _report(self, cause: str, message: str) -> None:
-        t = round(self._tick * self._period, 9)
+        t = round(self._newest.point.tick * self._period, 9) if self._newest else 0.0
         event: Event = {"type": "record", "t": t, "time": time.time(), "message": message}
         event["cause"] = cause
         self._files += cause in ("replaced", "damaged")
@@ -261,7 +262,7 @@ class Recording:
             else:
                 events.append(item)
                 memory += _ITEM_OVERHEAD + len(item.json)
-        self._tick = samples[-1].tick if samples else self._tick
+        self._newest = samples[-1] if samples else self._newest
         if changed := self._datasets_changed:
             self._datasets_changed = False
         return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down)

@@ -82,4 +82,4 @@ class RowMaker:
             shown = (term if isinstance(term, Real) else math.nan for term in terms.values())
             packed = self._pack(*numbers, *shown)
         has_extra = commands or faults or failures or stopped or state or sample.bad
-        return Row(seq, tick, time, self._header, _extra(taken) if has_extra else b"", packed)
+        return Row(self._header, _extra(taken) if has_extra else b"", packed)
