@@ -37,7 +37,7 @@ def random_sample(chance, seq):
     numbers = struct.pack("<3d", seq, 2 * seq, time) + values
     numbers += struct.pack(f"<{len(terms)}d", *inner.values())
     line = extra_line(seq, extra) if extra else b""
-    row = Row(seq, 2 * seq, time, header(terms, [labels]), line, numbers)
+    row = Row(header(terms, [labels]), line, numbers)
     return row, (seq, time, values, labels, inner, bool(extra))
 
 
