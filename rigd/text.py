@@ -18,7 +18,7 @@ _ACCESS_LIST = "system.posix_acl_access"
 WITH_COMMA = re.compile(r"[+-]?[\d.]*,[\d.,]*\d", re.A)
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _ENCODINGS = (*_UNICODE, "cp1252", "cp932", "gb18030")
-_ASCII_LINES = re.compile(rb"(?<=\n)(?:[\t\r -~]*+\n)++")
+_ASCII_LINES = re.compile(rb"(?<=\n)[\t\n\r -~]*\n")
 #: What a line that is no TOML often has, and the remedy.
 _SLIPS = {
     r"=\s*[\d.]+\s*(ms|s|min|h|d)\b": 'put a time with a unit in quotes, as in "20min"',

@@ -15,7 +15,8 @@ from rigd.text import MOST_TOML_BYTES, parse_toml, read_text
 
 #: The keys that the command has beyond those of a file.
 OF_THE_COMMAND = ("source", "force", "dry_run", "expected", "by", "if_revision")
-_SPACED_LIST = re.compile(r"=\s*+(\[\s*+(?:-?\d++(?:,\d++)?,\s++)++-?\d++(?:,\d++)?\s*+\])")
+# No group is repeated possessively: Debian 12's Python 3.11.2 matches that wrongly.
+_SPACED_LIST = re.compile(r"=\s*+(\[\s*+(?:-?\d++(?:,\d++)?,\s++)+-?\d++(?:,\d++)?\s*+\])")
 
 
 def is_procedure(data: Mapping[str, Any]) -> bool:
