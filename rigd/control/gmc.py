@@ -234,6 +234,7 @@ class Gmc(Controller):
             y = measured[loop.output] = sensors[loop.sensor]
             loop.error = error = r - y - loop.easing.step(r) if loop.easing else r - y
             switching = self._switch_error and self._switching(r, y, self._switch_error)
+            self._setpoint = r  # Also without `switch_error`, which a retune may add.
             loop.added = 0.0 if switching else loop.k2 * error * period
             loop.integral += loop.added
             loop.v = (1 / period if switching else loop.k1) * error + loop.integral
@@ -258,7 +259,7 @@ class Gmc(Controller):
         return clip(loop.demand, low, high)
 
     def _switching(self, r: float, y: float, margin: float) -> bool:
-        step, self._setpoint = r - self._setpoint, r
+        step = r - self._setpoint
         if abs(step) > margin:  # The small moves of a ramp are no steps.
             self._direction = math.copysign(1, step)
         if self._direction * (r - y) <= margin:

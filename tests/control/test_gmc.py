@@ -126,6 +126,14 @@ def test_heuristic_switching_holds_the_limit_and_lands(gain, to):
     assert result.metrics["y"]["settling_time"] <= at_limit + 0.2
 
 
+def test_a_retune_that_adds_heuristic_switching_sees_no_step_that_is_long_past():
+    rig = linear({"type": "gmc", "k1": 0.1, "k2": 1e-3}, path(gain=2, lags=[20]))
+    upset = at(0, setpoint={"y": 5}), at(300, plant={"load": {"u": -1}})
+    plain = play(rig, 330, *upset)
+    retuned = play(rig, 330, *upset, at(310, tune={"params": {"switch_error": 0.1}}))
+    assert retuned.columns["u"] == pytest.approx(plain.columns["u"])
+
+
 def test_heuristic_switching_leaves_a_ramp_alone():
     rig = linear({"type": "gmc", "k1": 0.1, "k2": 1e-3}, path(gain=2, lags=[20]))
     rig["setpoints"]["y"]["ramp"] = 0.05
