@@ -45,7 +45,8 @@ class Settings:
         self._intervals = {} if intervals is None else intervals
         self.selected: str | None = saved.get("controller", rig.selected)
         self.setpoints: dict[str, float] = {**rig.context.setpoints, **saved.get("setpoints", {})}
-        self.outlook = Outlook(rig.sensors, self.setpoints, rig.actuators)
+        stale_after = {name: rig.stale_after(name) for name in rig.sensors}
+        self.outlook = Outlook(stale_after, self.setpoints, rig.actuators)
         tuned = {name: read_section(table) for name, table in saved.get("params", {}).items()}
         self.sections = rig.controllers | tuned
         self.controllers = {n: self._build(n, self.sections, self.rig) for n in self.sections}
@@ -62,9 +63,7 @@ class Settings:
         live: dict[str, Any] = {"jobs": self.jobs, "intervals": self._intervals}
         context = replace(rig.context, sections=sections, outlook=self.outlook, **live)
         controller = build(sections[name], context)
-        self.outlook.remember(
-            max(controller.remembers, samples_needed(controller) * (len(sections) > 1))
-        )
+        self.outlook.remember(max(controller.remembers, samples_needed(controller)))
         return controller
 
     def _select(self, name: str | None) -> None:

@@ -4,7 +4,10 @@ import itertools
 
 import pytest
 
+from rigd.core.core import Core
+from rigd.spec.channel import missing
 from tests.control.rigs import at, linear, path, play, unwired
+from tests.support.bench import Bench
 
 STEPS = {
     "water-heater": (["inverse", "inverse-pid", "pid", "mpc"], {"temperature": 33}, [4, 15], 200),
@@ -43,3 +46,45 @@ def test_between_two_pids_with_and_without_a_model(model, first, then):
     if not model:
         data["plant"] = data.pop("model")
     assert_adds_little(data, {"y": 1}, 500, first, then, [1, 4, 10, 25])
+
+
+def oven_in_mid_step(*others):
+    pid = {"type": "pid", "measure": "y", "drive": "u", "kc": 3, "ti": 100}
+    data = linear(pid, path(gain=1, lags=[100, 10], delay=3))
+    data["actuators"]["u"]["limits"] = [0, 100]
+    data["setpoints"]["y"]["limits"] = [0, 70]
+    data["controllers"] |= dict.fromkeys(others, pid | {"kc": 2.5})
+    bench = Bench(data | {"period": 1.0, "start": "resume", "controller": "it"})
+    bench.run(200)
+    assert not bench.send("setpoint", values={"y": 15})
+    bench.run(3)
+    return bench
+
+
+def peak(bench):
+    return max(sample.values["y"] for sample in bench.run(400))
+
+
+def test_a_new_model_in_mid_step_adds_little_overshoot_under_a_lone_controller():
+    bench = oven_in_mid_step()
+    bench.run(17)
+    model = linear({}, path(gain=1.1, lags=[100, 10], delay=3))["model"]
+    assert not bench.send("model", model=model)
+    assert peak(bench) < 1.1 * 15
+
+
+def test_a_lost_reading_before_the_select_adds_little_overshoot():
+    bench = oven_in_mid_step("calm")
+    bench.step(readings={"y": missing("no reply")})
+    bench.run(4)
+    assert not bench.send("select", controller="calm")
+    assert peak(bench) < 1.1 * 15
+
+
+def test_soon_after_a_restart_a_select_keeps_the_output():
+    bench = oven_in_mid_step("calm")
+    bench.run(50)
+    bench.core, bench.tick = Core(bench.rig, bench.core.saved()), -1
+    before = bench.run(5)[-1].outputs["u"]
+    assert not bench.send("select", controller="calm")
+    assert bench.sample.outputs["u"] == pytest.approx(before, abs=1)

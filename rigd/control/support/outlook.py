@@ -50,15 +50,17 @@ class Outlook:
 
     def __init__(
         self,
-        sensors: Iterable[str] = (),
+        sensors: Values | None = None,
         setpoints: Iterable[str] = (),
         outputs: Iterable[str] = (),
     ) -> None:
+        """Each of the `sensors` has its `stale_after`."""
+        self._stale_after = sensors or {}
         #: The arguments of the last calls of `add`, in a row. As dicts, samples take ten times the
         #: memory of packed ones, and the garbage collector looks through them all.
         self._unpacked: list[Any] = []
         self._times = array("d")
-        self._packed = _Columns(sensors), _Columns(setpoints), _Columns(outputs)
+        self._packed = _Columns(self._stale_after), _Columns(setpoints), _Columns(outputs)
         #: How many packed samples it is to keep, and how many of those it has.
         self._keep, self._count = 1, 0
         #: From a name and seconds from now to that set-point then; None if it is expected to stay.
@@ -91,13 +93,22 @@ class Outlook:
         return (self._times[-age], self._packed[0].row(age)) if age else (math.inf, {})
 
     def past(self, count: int, sensors: Collection[str], actuators: Collection[str]) -> list[Now]:
-        """Up to so many samples, the oldest first, as far back as they have these channels."""
+        """Up to so many samples, the oldest first, as far back as they have these channels.
+
+        The last good reading stands in for a bad one until it is stale. A past that one lost
+        reading cut off would begin in mid-step, where an estimator takes the plant to be at rest.
+        """
         self.pack()
         found: list[Now] = []
         wanted, driven = {*sensors}, {*actuators}
-        for age in range(1, min(count, self._count) + 1):
-            now = Now._make([columns.row(age) for columns in self._packed])
-            if not (now.sensors.keys() >= wanted and now.outputs.keys() >= driven):
-                break
-            found.append(now)
-        return found[::-1]
+        good: dict[str, tuple[float, float]] = {}
+        for age in range(min(count, self._count), 0, -1):
+            t, (readings, *others) = self._times[-age], (each.row(age) for each in self._packed)
+            good |= {name: (t, readings[name]) for name in wanted & readings.keys()}
+            held = {n: y for n, (then, y) in good.items() if t - then <= self._stale_after[n]}
+            now = Now(readings | held, *others)
+            if held.keys() == wanted and now.outputs.keys() >= driven:
+                found.append(now)
+            else:
+                found.clear()
+        return found
