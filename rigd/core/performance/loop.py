@@ -117,6 +117,8 @@ class LoopMonitor:
 
     def _ripples(self) -> bool:
         """Whether the swing is that of a relay's pulses, or of an on-off cycle."""
+        if self._band:  # Of a thermostat's uneven cycles only the largest may count, at any pace.
+            return True
         spans = [
             (b - a) / (self._limits[n][1] - self._limits[n][0])
             for n, (a, b) in self._duties.items()
