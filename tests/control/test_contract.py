@@ -9,6 +9,7 @@ from rigd.control.registry import CONTROLLERS
 from rigd.files.load import make_rig
 from tests.control.cases import CASES
 from tests.control.rigs import at, linear, moved, path, play
+from tests.support.lab import merged
 from tests.support.sweeps import sweep
 
 #: Every case is at rest this long after a change.
@@ -80,15 +81,18 @@ def test_a_bad_reading_holds_the_outputs_and_leaves_no_trace(case):
 @pytest.mark.thinned(2)
 def test_does_not_wind_up(case):
     """The way back is the same after a long saturation as after a short one."""
-    if "integrator" in case.rig["model"].get("paths", [{}])[0]:
-        # It never stops, so a load that matches the full output keeps it where it is.
+    rig = case.rig
+    if "integrator" in rig["model"].get("paths", [{}])[0]:
+        # It never stops, so a load that matches the full output keeps it where it is. The guard
+        # would test a probe that stands still like this, and so interrupt the saturation.
+        rig = merged(rig, {"sensors": {"y": {"runaway": False}}})
         push, release = {"plant": {"load": {"u": -60}}}, {"plant": {"load": {}}}
         push["setpoint"], release["setpoint"] = {"y": 0}, case.home
     else:
         push, release = {"setpoint": case.far}, {"setpoint": case.home}
     short, long = (
         play(
-            case.rig,
+            rig,
             held + REST,
             at(0, **push),
             at(held, **release),

@@ -167,7 +167,9 @@ def test_whatever_happens_it_is_never_early_or_late_and_turns_nothing_on(seed):
     cool, stopped, ran_on = 0, False, 0
     orders = [("mode", {"mode": mode}) for mode in ("off", "manual", "manual")] + [("reset", {})]
     orders += [("output", {"values": {"heater": u, "water": 0.7}}) for u in (0, 1, 1)]
-    for _ in range(400):
+    for step in range(4000):
+        if step >= 400 and ran_on:
+            break
         if dice.random() < 0.1:
             rig.failing = {"heater"} if dice.random() < 0.2 else set()
             rig.readings["temperature"] = dice.choice([40, 40, 40, 90])
