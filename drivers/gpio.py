@@ -190,8 +190,6 @@ class GpioDriver(BoundedDriver):
         self._threads = {name: CallThread() for name in points}
         self._toggle: asyncio.Future[None] | None = None
         self._level, self._watchdog_fails = False, ""
-        #: Behind a calibration, only the first safe write tells the safe values.
-        self._knows_safe = False
 
     @classmethod
     def check(cls, device: Device) -> Iterator[Problem]:
@@ -249,10 +247,6 @@ class GpioDriver(BoundedDriver):
     async def store(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
         if self._watchdog_fails and not safe:
             raise Refused(f"its watchdog fails: {self._watchdog_fails}")
-        if safe and not self._knows_safe:
-            self._knows_safe = True
-            for name, value in values.items():
-                self._lines[name].safe = value > 0.5
         failures: dict[str, str] = {}
 
         async def store_one(name: str, value: float) -> None:

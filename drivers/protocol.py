@@ -21,12 +21,13 @@ class DeviceParams(Declared):
 
 
 class Channel(NamedTuple):
-    """A channel's keys other than `io`. With a calibration, only its times are given."""
+    """A channel's keys other than `io`. With a calibration, only its times and `safe` are given."""
 
     unit: str = ""
     every: float | None = None
     stale_after: float | None = None
     limits: Sequence[float] | None = None
+    #: As the device takes it. A write with `safe` may differ: it can hold a value that runs on.
     safe: float | None = None
     #: What a sensor's calibration takes: "ohm", or "" for any number. None if it has none.
     calibrated_from: str | None = None

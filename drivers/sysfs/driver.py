@@ -99,8 +99,6 @@ class SysfsDriver(BoundedDriver):
         self._root = _root(device)
         self._threads = defaultdict[str, CallThread](CallThread)
         self._raw: dict[str, str] = {}
-        #: Behind a calibration, only the first safe write tells the safe values.
-        self._safe: dict[str, float] = {}
 
     @classmethod
     def check(cls, device: Device) -> Iterator[Problem]:
@@ -166,7 +164,6 @@ class SysfsDriver(BoundedDriver):
 
     async def store(self, values: Mapping[str, float], safe: bool) -> dict[str, str]:
         failures: dict[str, str] = {}
-        self._safe = self._safe or (dict(values) if safe else {})
 
         async def store_one(name: str, value: float) -> None:
             try:
@@ -181,7 +178,7 @@ class SysfsDriver(BoundedDriver):
         point = self.device.actuators[name]
         chip = outputs.chip_folder(self._root, point.pwm[0])
         output = outputs.Pwm(chip, point.pwm[1], point.active_low)
-        safe = self._safe.get(name, self.device.channel(name).safe or 0.0)
+        safe = self.device.channel(name).safe or 0.0
         output.set(value, outputs.Duty(point.frequency).counts, safe)
 
     async def close(self) -> None:

@@ -1,5 +1,6 @@
 """What devices and their channels' sections need to know of each other."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,9 @@ from pathlib import Path
 from drivers import DRIVERS
 from drivers.protocol import Channel, Device
 from rigd.files.sections import Actuator, Sensor
+from rigd.signals.calibration import Curve, PiecewiseLinear
+from rigd.spec.channel import Resolution
+from rigd.spec.evaluation import FAULTS
 
 
 def with_default_intervals(
@@ -20,6 +24,16 @@ def with_default_intervals(
             if every and name in sensors and not sensors[name].every:
                 timed[name] = sensors[name].model_copy(update={"every": every})
     return timed
+
+
+def curve_to_device(actuator: Actuator, register: Resolution) -> Curve | None:
+    """None if its device takes its values as they are."""
+    low, high = actuator.limits
+    if actuator.calibration:
+        return actuator.calibration.curve((low, high))
+    if actuator.relay and register.span == (0, 1) != (low, high):
+        return PiecewiseLinear([[low, 0.0], [high, 1.0]])
+    return None
 
 
 def completed(
@@ -38,6 +52,12 @@ def completed(
             channels[name] = Channel(actuator.unit, limits=actuator.limits, safe=actuator.safe)
     driver = DRIVERS.find(device.params.driver)
     device = driver.complete(replace(device, channels=channels, folder=folder))
+    for name in device.actuators.keys() & actuators.keys():
+        if curve := curve_to_device(actuators[name], device.actuators[name].resolution()):
+            with contextlib.suppress(*FAULTS):  # The file is refused for that.
+                safe = curve.forward(actuators[name].safe)
+                channels = {**device.channels, name: device.channel(name)._replace(safe=safe)}
+                device = replace(device, channels=channels)
     intervals = [
         0.0 if p.pushed else device.channel(n).every or 0.0 for n, p in device.sensors.items()
     ]

@@ -13,6 +13,7 @@ from rigd.control.base import Context, Section, Steerable
 from rigd.control.support.expectation import Expectation, expectation
 from rigd.control.support.structure import goals
 from rigd.errors import FileError
+from rigd.files.devices import curve_to_device
 from rigd.files.formulas import formula_names, of_sensors
 from rigd.files.procedures.plan import Plan
 from rigd.files.sections import (
@@ -26,7 +27,7 @@ from rigd.files.sections import (
     Trips,
     Variable,
 )
-from rigd.signals.calibration import Curve, PiecewiseLinear
+from rigd.signals.calibration import Curve
 from rigd.signals.wiring import Calibrated, InUnit, Wiring
 from rigd.spec.channel import Point, Resolution
 from rigd.spec.declare import Problem
@@ -197,11 +198,8 @@ class Rig:
                     with contextlib.suppress(ValueError):  # The file is refused for that.
                         sensors[name] = InUnit(curve, conversion(sensor.unit, "degC"))
         for name, actuator in self.actuators.items():
-            low, high = actuator.limits
-            if actuator.calibration:
-                actuators[name] = actuator.calibration.curve((low, high))
-            elif actuator.relay and self.register(name).span == (0, 1) != (low, high):
-                actuators[name] = PiecewiseLinear([[low, 0.0], [high, 1.0]])
+            if to_device := curve_to_device(actuator, self.register(name)):
+                actuators[name] = to_device
         return Wiring(sensors, actuators)
 
     @cached_property

@@ -256,6 +256,33 @@ async def test_lines_are_left_at_their_safe_level_and_the_watchdog_low(bench, tm
     assert (chip.settings[17].bias, chip.settings[26].bias) == (Bias.PULL_UP, Bias.PULL_DOWN)
 
 
+@pytest.mark.parametrize(
+    ("actuator", "level"),
+    [
+        ({"limits": [0, 1], "safe": 0}, 0),
+        ({"limits": [0, 1], "safe": 1}, 1),
+        ({"limits": [10, 100], "safe": 10, "relay": {"cycle": 600}}, 0),
+        ({"limits": [0, 1], "safe": 0, "calibration": {"table": [[0, 1], [1, 0]]}}, 1),
+    ],
+)
+async def test_a_value_that_ran_on_is_not_taken_for_the_safe_level(
+    bench, tmp_path, chip, actuator, level
+):
+    data = {
+        "name": "rig",
+        "period": 60.0,
+        "devices": {"io": {"driver": "gpio", "chip": str(tmp_path / "chip")}},
+        "sensors": {"door": {"io": {"device": "io", "line": 4}}},
+        "actuators": {"u": actuator | {"io": {"device": "io", "line": 17}}},
+    }
+    driver = await bench.open(make_rig(data).devices["io"])
+    for value in (1 - level, level):
+        assert await driver.write({"u": value}, True) == {}
+    await driver.close()
+    assert chip.history == [(17, 1 - level), (17, level)]
+    assert chip.settings[17].bias == (Bias.PULL_UP if level else Bias.PULL_DOWN)
+
+
 async def test_a_watchdog_that_was_left_high_is_lowered_but_not_by_a_probe(bench, tmp_path, chip):
     for use, level in (("probe", 1), ("write", 0), ("release", 0)):
         chip.levels[26] = 1
