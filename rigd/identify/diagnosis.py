@@ -174,7 +174,20 @@ def feedback(search: Search, found: Found, own: Input, output: str) -> Diagnosti
     return Diagnostic(
         f"{own.name} responds to {output}, so the record has feedback: a disturbance that the "
         "controller met biases the fit. Set-point steps help, and a test in manual is better",
-        biases=search.misfit(found.general) > _LARGE,
+        biases=is_much_disturbed(search, found),
+    )
+
+
+def is_much_disturbed(search: Search, found: Found) -> bool:
+    return search.misfit(found.general) > _LARGE
+
+
+def unexcited_loop(own: Input, output: str) -> Diagnostic:
+    return Diagnostic(
+        f"{own.name} responds to {output}, so the record has feedback. With only one set-point, "
+        "it shows the controller and the disturbances, and does not determine the gain, the lags "
+        "or the delay; step the set-point, or test in manual",
+        biases=True,
     )
 
 

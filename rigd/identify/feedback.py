@@ -9,6 +9,8 @@ from rigd.identify.series import interval
 from simplant.linalg import least_squares
 
 _MOST_ROWS, _FEWEST_CYCLES = 20_000, 3
+#: A control law accounts for an input if it leaves under this share of its standard deviation.
+_LEFT_BY_LAW = 0.1
 
 
 def has_feedback(t: Series, u: Series, y: Series, fitted: Series) -> bool:
@@ -21,6 +23,29 @@ def has_feedback(t: Series, u: Series, y: Series, fitted: Series) -> bool:
     return _moves_with_noise(u, y - fitted) or bool(
         busy and (_correlates_with_noise(u, y - fitted) or _follows(u, y))
     )
+
+
+def holds_one_setpoint(t: Series, u: Series, y: Series) -> bool:
+    """Whether a PID law with a constant set-point accounts for the input, up to its rounding.
+
+    Nothing but the disturbance then excites the loop, and a fit tends to the negative inverse
+    of the controller (Ljung, System Identification, 2nd edition, section 13.4).
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    t, u, y = t[rows], u[rows], y[rows] - y[rows].mean()
+    # A start far from the set-point is a set-point step in the first row.
+    later = y[len(y) // 2 :]
+    if abs(y[0] - later.mean()) > 4 * later.std():
+        return False
+    integral = np.cumsum(y[1:] * np.diff(t))
+    terms = np.column_stack([y[2:], y[1:-1], y[:-2], integral[1:], t[2:]])
+    terms, moves = terms - terms.mean(axis=0), u[2:] - u[2:].mean()
+    terms /= np.maximum(np.abs(terms).max(axis=0), 1e-300)
+    left = np.std(moves - terms @ least_squares(terms, moves))
+    # The two levels of a thermostat are no rounding: its switching does excite the plant.
+    resolution = min(np.diff(np.unique(u)), default=0.0)
+    rounding = resolution / 3 if resolution < 0.3 * np.ptp(u) else 0.0
+    return bool(left < max(_LEFT_BY_LAW * np.std(moves), rounding))
 
 
 def _moves_with_noise(u: Series, residual: Series) -> bool:

@@ -8,6 +8,7 @@
 6. `diagnosis.py` and `identifiability.py` give the warnings.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from rigd.identify.choice import Found, beats, only, simplest, without_insignifi
 from rigd.identify.closed_loop import unbiased
 from rigd.identify.diagnosis import Diagnostic
 from rigd.identify.drift import with_evident_drift
-from rigd.identify.feedback import has_feedback
+from rigd.identify.feedback import has_feedback, holds_one_setpoint
 from rigd.identify.fitted import FittedPath, LinearFit
 from rigd.identify.forms import FORMS, Form, Shape
 from rigd.identify.initial import (
@@ -121,6 +122,11 @@ def fit_output(
     if not known_step and fit.explained < 0.2:
         raise CannotFit(_no_change(inputs[0]) + ", and the output shows no step")
     looped = [own for own in inputs if has_feedback(t, own.values, outputs, fit.fitted)]
+    swamped = len(inputs) == 1 and looped and diagnosis.is_much_disturbed(search, found)
+    if swamped and holds_one_setpoint(t, inputs[0].values, outputs):
+        findings += map(Diagnostic, misfits(name, t, outputs, fit.fitted))
+        findings.append(diagnosis.unexcited_loop(inputs[0], name))
+        return _with_findings(_undetermined(fit), findings)
     disturbed = not accounted and near is None and search.misfit(found.trial) > _DISTURBED
     plain = len(inputs) == 1 and model in ("fopdt", "sopdt", "auto")
     if looped and disturbed and plain and (new := unbiased(whole, fit, inputs[0], outputs, model)):
@@ -136,6 +142,13 @@ def fit_output(
         )
     findings += (diagnosis.feedback(search, found, own, name) for own in looped)
     return _with_findings(fit, [*map(Diagnostic, misfits(name, t, outputs, fit.fitted)), *findings])
+
+
+def _undetermined(fit: LinearFit) -> LinearFit:
+    """Standard errors measure scatter, and would vouch for a fit that is all bias."""
+    (path,) = fit.paths
+    errors = dict.fromkeys(path.errors, math.inf) | {"lags": [math.inf] * len(path.lags)}
+    return replace(fit, paths=[replace(path, errors=errors)])
 
 
 def _with_findings(fit: LinearFit, findings: Sequence[Diagnostic]) -> LinearFit:
