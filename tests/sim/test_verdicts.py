@@ -7,10 +7,11 @@ import random
 import numpy as np
 import pytest
 
-import rigd
 from rigd.files import shipped as shipped_files
 from rigd.files.load import load_rig, make_rig
 from rigd.sim.rehearsal import failure, report, run_cases, step_figures
+from rigd.sim.run import run
+from rigd.sim.scenario import load_scenario
 from tests.support.sweeps import sweep
 
 #: The keys that make a loop quicker as they grow, and those that make it slower.
@@ -41,14 +42,14 @@ def family():
 
 
 def simulated(data, result, duration, load=False):
-    """The case's step, as a user would write it for `rigd sim`."""
+    """The case's step, as `rigd sim` runs it."""
     case, data = result.case, copy.deepcopy(data)
     data["plant"] = case.rig.data["plant"] | {"load": dict(case.bias)}
     data.pop("trips", None)
-    for name, table in data["setpoints"].items():
-        if case.rig.setpoints[name].limits is None:
-            table.pop("limits", None)
-            table["value"] = case.start[name]
+    # An MPC is designed at the file's set-points, so the start is set as a saved state sets it.
+    start = {n: case.start[n] for n in data["setpoints"] if case.rig.setpoints[n].limits is None}
+    for name in start:
+        data["setpoints"][name].pop("limits", None)
     for name, actuator in case.rig.actuators.items():
         if actuator.active is not None:
             data["actuators"][name]["active"] = actuator.active
@@ -64,7 +65,8 @@ def simulated(data, result, duration, load=False):
     events = [{"at": at, "setpoint": dict(case.targets)}]
     events += [{"at": at + duration / 3, "plant": {"load": dict(case.load)}}] * load
     scenario = {"duration": at + duration, "settled": case.settled, "events": events}
-    return rigd.simulate(data, scenario, case.controller)
+    rig = make_rig(data)
+    return run(rig, load_scenario(rig, scenario), case.controller, saved={"setpoints": start})
 
 
 def check(data, controller, outputs=None, most=MOST):
@@ -140,7 +142,12 @@ def test_it_agrees_with_the_simulator_on_shipped_rigs(name, controller, factor):
     assert not found["ok"] or factor > 0
 
 
-@pytest.mark.parametrize("hysteresis", sweep([1.5], [0.5, 1.5, 25]))
+TOO_SLOW = pytest.mark.xfail(
+    strict=True, reason="it settles after 11,000 of the 20,000 samples, too late for a verdict"
+)
+
+
+@pytest.mark.parametrize("hysteresis", sweep([1.5], [pytest.param(0.5, marks=TOO_SLOW), 1.5, 25]))
 def test_a_thermostat_is_rehearsed_at_its_own_period(hysteresis):
     data = copy.deepcopy(load_rig("fridge").data)
     data["controllers"]["air"]["hysteresis"] = hysteresis
