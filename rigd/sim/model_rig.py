@@ -1,21 +1,24 @@
 """A rig whose plant is its own model, as a rehearsal runs it."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
+from rigd.control.base import Context
 from rigd.core.core import Core
 from rigd.core.saved import Saved
 from rigd.core.settings import Settings
 from rigd.files.formulas import of_sensors
 from rigd.files.rig import Rig
-from rigd.files.sections import Trips
+from rigd.files.sections import Setpoint, Trips
 from rigd.sim.scenario import Scenario
 from rigd.sim.settle import settle
 from simplant.derived import voters
 from simplant.plant import Plant
 
 Values = Mapping[str, float]
+_FIELDS = [each.name for each in fields(Rig) if each.init]
 
 
 def on_model(rig: Rig, settings: Settings, readings: Values) -> Rig:
@@ -43,6 +46,30 @@ def on_model(rig: Rig, settings: Settings, readings: Values) -> Rig:
         sensors={n: sensor.unwatched() for n, sensor in rig.sensors.items()},
         interlocks={n: i for n, i in rig.interlocks.items() if i.sensor in model.outputs},
     )
+
+
+@dataclass(frozen=True)
+class _Unlimited(Rig):
+    """Its controllers still see the limits that were lifted, since an MPC's design uses them."""
+
+    limited: Mapping[str, Setpoint] = field(default_factory=dict)
+
+    @cached_property
+    def context(self) -> Context:
+        own = {name: getattr(self, name) for name in _FIELDS}
+        restored = {
+            name: self.setpoints[name].model_copy(update={"limits": each.limits})
+            for name, each in self.limited.items()
+        }
+        return replace(Rig(**own), setpoints=self.setpoints | restored).context
+
+
+def without_limits(rig: Rig, setpoints: Iterable[str]) -> Rig:
+    """The rig with the same controllers, in which these set-points can take any value."""
+    limited = {name: rig.setpoints[name] for name in setpoints}
+    lifted = {name: each.model_copy(update={"limits": None}) for name, each in limited.items()}
+    own = {name: getattr(rig, name) for name in _FIELDS}
+    return replace(_Unlimited(**own, limited=limited), setpoints=rig.setpoints | lifted)
 
 
 def begin(

@@ -9,7 +9,7 @@ from rigd.control.support.structure import driven_setpoints
 from rigd.core.settings import Settings
 from rigd.errors import FileError
 from rigd.files.rig import Rig
-from rigd.sim.model_rig import Values, begin, loaded_plant
+from rigd.sim.model_rig import Values, begin, loaded_plant, without_limits
 
 #: With an output closer than this to its limit, even a wrong sign would move nothing.
 MARGIN = 0.03
@@ -47,10 +47,7 @@ class SteadyStates:
         """The rig with these undriven outputs, and without set-point limits to cut a step."""
         rig = self._rig
         actuators = {n: rig.actuators[n].model_copy(update={"active": u}) for n, u in held.items()}
-        setpoints = {n: rig.setpoints[n].model_copy(update={"limits": None}) for n in self._free}
-        return replace(
-            rig, actuators=rig.actuators | actuators, setpoints=rig.setpoints | setpoints
-        )
+        return without_limits(replace(rig, actuators=rig.actuators | actuators), self._free)
 
     def bounds(self, held: Values, margin: float = 0.0) -> dict[str, tuple[float, float]]:
         limits = self._limits.items()

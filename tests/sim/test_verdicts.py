@@ -48,8 +48,10 @@ def simulated(data, result, duration, load=False):
     data.pop("trips", None)
     # An MPC is designed at the file's set-points, so the start is set as a saved state sets it.
     start = {n: case.start[n] for n in data["setpoints"] if case.rig.setpoints[n].limits is None}
-    for name in start:
-        data["setpoints"][name].pop("limits", None)
+    for name, value in start.items():
+        low, high = data["setpoints"][name].get("limits", (-np.inf, np.inf))
+        if not all(low <= each <= high for each in (value, case.targets.get(name, value))):
+            del data["setpoints"][name]["limits"]
     for name, actuator in case.rig.actuators.items():
         if actuator.active is not None:
             data["actuators"][name]["active"] = actuator.active
@@ -197,6 +199,13 @@ def test_it_agrees_with_the_simulator_on_other_plants(name):
     assert found["ok"] == (outcome != "oscillates")
     assert ("does not settle" in found["message"]) == (outcome == "oscillates")
     assert ("cannot tell" in found["message"]) == (outcome == "unknown")
+
+
+@pytest.mark.parametrize("path", [{"integrator": True, "gain": 0.01}, {"lags": [300], "gain": 20}])
+def test_an_mpc_keeps_the_design_that_the_limits_of_its_setpoint_give_it(path):
+    data = plant(1, {"type": "mpc"}, delay=2, **path)
+    data["setpoints"]["y"]["limits"] = [-20, 20]
+    assert check(data, "it")["figures"]["y"]["outcome"] == "settles"
 
 
 def random_loop(seed):
