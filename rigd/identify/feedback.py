@@ -29,7 +29,7 @@ def holds_one_setpoint(t: Series, u: Series, y: Series) -> bool:
     """Whether a PID law with a constant set-point accounts for the input, up to its rounding.
 
     Nothing but the disturbance then excites the loop, and a fit tends to the negative inverse
-    of the controller (Ljung, System Identification, 2nd edition, section 13.4).
+    of the controller.
     """
     rows = np.flatnonzero(~np.isnan(y))
     t, u, y = t[rows], u[rows], y[rows] - y[rows].mean()
