@@ -186,7 +186,10 @@ class HostedRig:
         return _Built(*parts, await asyncio.to_thread(_refresh_copy, rig))
 
     def _take_over(self, built: _Built, devices: Devices) -> None:
+        earlier = self._parts.recording
         self._parts = self._assemble(built.core, devices, built.state, built.restored)
+        if earlier and self._parts.recording:
+            self._parts.recording.follow(earlier)
         self.housekeeping.serve(self._parts)
         loop = self._announce_start(built.restored)
         loop.start(self.loop.grid.with_period(self.rig.period))

@@ -35,6 +35,8 @@ SETTINGS = "settings"
 _sync: Callable[[int], None] = getattr(os, "fdatasync", os.fsync)  # macOS lacks the first.
 #: A run's start in Unix time, the version of rigd, the rig file, and the state that it starts from.
 Head = tuple[float, str, str, str]
+#: A run's number and its start.
+RunKey = tuple[int, float]
 
 
 class EventRow(NamedTuple):
@@ -81,6 +83,8 @@ class Database:
         self.sample_bytes: float | None = None
         #: A new file takes over the settings in effect, and the datasets that are open.
         self.run, self._settings, self.open_datasets = handover or Handover()
+        #: An earlier run that the file must have when it is first opened.
+        self.follows: RunKey | None = None
         #: Set it after another connection has changed the datasets.
         self.datasets_changed = False
         self._pages = (limits.max_megabytes or math.inf) * 1e6 / _PAGE
@@ -143,7 +147,8 @@ class Database:
         if self._limits.max_megabytes or self._limits.keep_days:
             self._ageing = Ageing(db, self._limits, self._report)
         query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
-        if self.run and not db.execute(query, (self.run, self._head[0])).fetchone():
+        known = (self.run, self._head[0]) if self.run else self.follows
+        if known and not db.execute(query, known).fetchone():
             self._start_new_file("replaced", f"{self._path} was removed, moved or replaced")
         self._watch.adopt_log()
         self._checkpoint_due = 0.0
@@ -347,7 +352,7 @@ class Database:
             else entry
             for entry in self.open_datasets
         ]
-        self.run = self._newest = self._watch.checkpointed = None
+        self.run = self.follows = self._newest = self._watch.checkpointed = None
         self._report(cause, f"{what}; a new record begins there")
 
     def _limit_wal(self, db: sqlite3.Connection) -> None:

@@ -98,6 +98,11 @@ class Recording:
         self.ended = False
         self._snapshot = time.monotonic(), 0
 
+    def follow(self, earlier: "Recording") -> None:
+        """After a reload, so that it tells of a file that has gone before its first write."""
+        before = earlier._destination
+        self._destination.follows = (earlier.run, before.head[0]) if earlier.run else before.follows
+
     def stagger(self, phase: float) -> None:
         """Bring its periodic work forward by this share of each cycle, before the first sample."""
         self._destination.phase = phase

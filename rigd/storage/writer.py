@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 from rigd.files.sections import Record as Limits
 from rigd.storage.block_table import Row
-from rigd.storage.database import Database, EventRow, Handover, Head
+from rigd.storage.database import Database, EventRow, Handover, Head, RunKey
 from rigd.storage.disk import Space
 
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
@@ -32,6 +32,8 @@ class Destination:
     phase: float = 0.0
     #: Set if another writer has had it, which may have stored more than it has lived to say.
     handover: Handover | None = None
+    #: The run that a reload has ended.
+    follows: RunKey | None = None
 
 
 class Piece(NamedTuple):
@@ -93,6 +95,7 @@ class _Record:
         self._reports: list[tuple[str, str]] = []
         self.database = Database(to.path, to.limits, to.head, self._report, to.handover)
         self.database.stagger(to.phase)
+        self.database.follows = None if to.handover else to.follows
         self._error: Exception | None = None
         self._handover = to.handover
 

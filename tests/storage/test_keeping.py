@@ -290,6 +290,19 @@ def test_every_sample_is_in_one_file_whatever_is_moved_or_full(path, tmp_path, v
     assert [seq for file in (*files, path) for seq in numbers(file)] == [*range(bench.tick + 1)]
 
 
+@pytest.mark.parametrize("removed", [False, True])
+def test_a_removal_just_after_a_reload_is_told(path, removed):
+    record(first := Recorded(path), 10)
+    first.close()
+    unwritten, last = Recorded(path), Recorded(path)
+    unwritten.recording.follow(first.recording)
+    last.recording.follow(unwritten.recording)
+    if removed:
+        path.unlink()
+    record(last, 10)
+    assert [event["cause"] for event in last.recording.take_events()] == ["replaced"] * removed
+
+
 def test_a_daemon_tells_of_a_removed_folder_and_of_a_disk_that_fills(lab):
     nearly_full = """
 import os, types

@@ -12,7 +12,6 @@ from tests.truth.world import RIG
 @action(0.7, up)
 def remove_record(soak):
     """With its saved state, at times. That can be saved again only if the disk has room."""
-    soak.clock.wait(1)  # Just after a reload, rigd has no file open yet that it could miss.
     patterns = ["record.sqlite", "record.sqlite*"] + ["*"] * (not any(soak.disk.lately(8)))
     pattern = soak.dice.choice(patterns)
     soak.note(f"rm {pattern}")
