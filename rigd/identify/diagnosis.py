@@ -174,12 +174,8 @@ def feedback(search: Search, found: Found, own: Input, output: str) -> Diagnosti
     return Diagnostic(
         f"{own.name} responds to {output}, so the record has feedback: a disturbance that the "
         "controller met biases the fit. Set-point steps help, and a test in manual is better",
-        biases=is_much_disturbed(search, found),
+        biases=search.misfit(found.general) > _LARGE,
     )
-
-
-def is_much_disturbed(search: Search, found: Found) -> bool:
-    return search.misfit(found.general) > _LARGE
 
 
 def unexcited_loop(own: Input, output: str) -> Diagnostic:

@@ -122,8 +122,7 @@ def fit_output(
     if not known_step and fit.explained < 0.2:
         raise CannotFit(_no_change(inputs[0]) + ", and the output shows no step")
     looped = [own for own in inputs if has_feedback(t, own.values, outputs, fit.fitted)]
-    swamped = len(inputs) == 1 and looped and diagnosis.is_much_disturbed(search, found)
-    if swamped and holds_one_setpoint(t, inputs[0].values, outputs):
+    if len(inputs) == 1 and looped and holds_one_setpoint(t, inputs[0].values, outputs):
         findings += map(Diagnostic, misfits(name, t, outputs, fit.fitted))
         findings.append(diagnosis.unexcited_loop(inputs[0], name))
         return _with_findings(_undetermined(fit), findings)

@@ -134,6 +134,18 @@ def test_a_loop_that_held_one_setpoint_determines_no_gain(fitted, seed):
     assert "step the set-point" in fit["warnings"]
 
 
+def test_a_proportional_loop_whose_inverse_fits_well_determines_no_gain(fitted):
+    random = np.random.default_rng(0)
+    noise, load = random.normal(0, 0.01, 700), 4 * field.coloured(random, 700, 100)
+
+    def law(row, y):
+        return 30 + 3 * (60 - y - noise[row])
+
+    u, y = field.heater(law, 700, 1.0, 2.0, 40.0, 1.0, 3, 30.0, load)
+    fit = fitted(field.Log(np.arange(700.0), {"heater": u}, {"temperature": y + noise}, 2.0, 30.0))
+    assert fit["errors"]["gain"] is None
+
+
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 8, 11])
 @pytest.mark.parametrize("kind", [field.closed_loop, field.thermostat])
 def test_a_setpoint_step_or_a_thermostat_excites_the_plant(kind, seed):
