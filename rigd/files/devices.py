@@ -1,6 +1,7 @@
 """What devices and their channels' sections need to know of each other."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from drivers import DRIVERS
 from drivers.protocol import Channel, Device
 from rigd.files.sections import Actuator, Sensor
 from rigd.signals.calibration import Curve, PiecewiseLinear
+from rigd.signals.wiring import Calibrated
 from rigd.spec.channel import Resolution
 from rigd.spec.evaluation import FAULTS
 
@@ -36,6 +38,22 @@ def curve_to_device(actuator: Actuator, register: Resolution) -> Curve | None:
     return None
 
 
+def resolution_of(actuator: Actuator, register: Resolution) -> Resolution:
+    """What its device can take, in the actuator's own unit. A relay's duty can be anything."""
+    if actuator.relay:
+        return Resolution()
+    curve = curve_to_device(actuator, register)
+    return Calibrated(curve, register) if curve else register
+
+
+def safe_value(actuator: Actuator, register: Resolution) -> float:
+    """One that falls between two counts is rounded, within the limits."""
+    resolution = resolution_of(actuator, register)
+    low, high = resolution.inside(*actuator.limits)
+    rounded = min(max(resolution.nearest(actuator.safe), low), high)
+    return actuator.safe if resolution.holds(actuator.safe) else rounded
+
+
 def completed(
     device: Device, sensors: Mapping[str, Sensor], actuators: Mapping[str, Actuator], folder: Path
 ) -> Device:
@@ -53,9 +71,10 @@ def completed(
     driver = DRIVERS.find(device.params.driver)
     device = driver.complete(replace(device, channels=channels, folder=folder))
     for name in device.actuators.keys() & actuators.keys():
-        if curve := curve_to_device(actuators[name], device.actuators[name].resolution()):
-            with contextlib.suppress(*FAULTS):  # The file is refused for that.
-                safe = curve.forward(actuators[name].safe)
+        actuator, register = actuators[name], device.actuators[name].resolution()
+        with contextlib.suppress(*FAULTS):  # The file is refused for that.
+            safe, curve = safe_value(actuator, register), curve_to_device(actuator, register)
+            if math.isfinite(safe := curve.forward(safe) if curve else safe):
                 channels = {**device.channels, name: device.channel(name)._replace(safe=safe)}
                 device = replace(device, channels=channels)
     intervals = [

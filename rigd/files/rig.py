@@ -13,7 +13,7 @@ from rigd.control.base import Context, Section, Steerable
 from rigd.control.support.expectation import Expectation, expectation
 from rigd.control.support.structure import goals
 from rigd.errors import FileError
-from rigd.files.devices import curve_to_device
+from rigd.files.devices import curve_to_device, resolution_of, safe_value
 from rigd.files.formulas import formula_names, of_sensors
 from rigd.files.procedures.plan import Plan
 from rigd.files.sections import (
@@ -28,7 +28,7 @@ from rigd.files.sections import (
     Variable,
 )
 from rigd.signals.calibration import Curve
-from rigd.signals.wiring import Calibrated, InUnit, Wiring
+from rigd.signals.wiring import InUnit, Wiring
 from rigd.spec.channel import Point, Resolution
 from rigd.spec.declare import Problem
 from rigd.spec.formula import Node
@@ -180,11 +180,7 @@ class Rig:
         return not relay.cycle if relay else self.resolution(actuator).step >= high - low
 
     def resolution(self, actuator: str) -> Resolution:
-        """The same in the actuator's own unit. A relay's duty can be anything."""
-        if self.actuators[actuator].relay:
-            return Resolution()
-        curve, register = self.wiring.actuators.get(actuator), self.register(actuator)
-        return Calibrated(curve, register) if curve else register
+        return resolution_of(self.actuators[actuator], self.register(actuator))
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -204,14 +200,7 @@ class Rig:
 
     @cached_property
     def safe(self) -> dict[str, float]:
-        """The safe values. One that falls between two counts is rounded, within the limits."""
-        values = {}
-        for name, actuator in self.actuators.items():
-            resolution = self.resolution(name)
-            low, high = resolution.inside(*actuator.limits)
-            rounded = min(max(resolution.nearest(actuator.safe), low), high)
-            values[name] = actuator.safe if resolution.holds(actuator.safe) else rounded
-        return values
+        return {name: safe_value(a, self.register(name)) for name, a in self.actuators.items()}
 
     @cached_property
     def context(self) -> Context:

@@ -261,6 +261,7 @@ async def test_lines_are_left_at_their_safe_level_and_the_watchdog_low(bench, tm
     [
         ({"limits": [0, 1], "safe": 0}, 0),
         ({"limits": [0, 1], "safe": 1}, 1),
+        ({"limits": [0, 0.9], "safe": 0.7}, 0),
         ({"limits": [10, 100], "safe": 10, "relay": {"cycle": 600}}, 0),
         ({"limits": [0, 1], "safe": 0, "calibration": {"table": [[0, 1], [1, 0]]}}, 1),
     ],
