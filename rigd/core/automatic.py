@@ -1,11 +1,10 @@
 """The selected controller in `auto`: how it takes over, and its step."""
 
-import math
 from collections.abc import Collection
 
 from rigd.control.base import Controller, Now, Start
 from rigd.control.support.outlook import Array
-from rigd.control.support.takeover import Takeover, samples_needed
+from rigd.control.support.takeover import Takeover
 from rigd.core.outputs import Outputs
 from rigd.core.performance import Performance
 from rigd.core.readings import Readings
@@ -41,7 +40,6 @@ class Automatic:
         self._settings.outlook.setpoint = self._setpoint_ahead
         self.opposed: Collection[tuple[str, str]] = ()
         self._is_cascade, self._takeover = False, Takeover()
-        self._resumed_at = -math.inf
         #: Of this sample: whether the loops can be judged by it, and a takeover alters it.
         self._judged = self._in_transient = False
 
@@ -170,23 +168,16 @@ class Automatic:
                 now._replace(sensors=self._takeover.hidden(values)),
                 Start(False, self._slopes()),
             )
-        elif old is not None and not entering and self._has_past_for(controller):
+        elif old is not None and not entering:
             self._takeover.start(controller, now, Start(False, self._slopes()))
         else:
             self._takeover.end()
             controller.start(now, Start(cold, self._slopes()))
-        if resumed:
-            self._resumed_at = self._readings.t
         self._controller, self._name = controller, settings.selected
         self._handover, self.settled = supervisor.handovers, False
         self._performance, self._own_alarm = Performance(settings.rig, controller), None
         self._starts, self.opposed = supervisor.starts, controller.opposed()
         self._undriven = dict(self._outputs.left_alone(controller.drives))
-
-    def _has_past_for(self, controller: Controller) -> bool:
-        """After a restart, the samples do not show what has moved the plant."""
-        needed = samples_needed(controller) * controller.context.period
-        return self._readings.t - self._resumed_at >= needed
 
     def _setpoint_ahead(self, name: str, times: Array) -> Array | None:
         controller, programs = self._settings.controller, self._supervisor.programs

@@ -81,10 +81,9 @@ def test_a_lost_reading_before_the_select_adds_little_overshoot():
     assert peak(bench) < 1.1 * 15
 
 
-def test_soon_after_a_restart_a_select_keeps_the_output():
+def test_a_select_soon_after_a_restart_adds_little_overshoot():
     bench = oven_in_mid_step("calm")
-    bench.run(50)
     bench.core, bench.tick = Core(bench.rig, bench.core.saved()), -1
-    before = bench.run(5)[-1].outputs["u"]
+    bench.run(5)
     assert not bench.send("select", controller="calm")
-    assert bench.sample.outputs["u"] == pytest.approx(before, abs=1)
+    assert peak(bench) < 1.1 * 15
