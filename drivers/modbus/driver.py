@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from drivers.modbus import quirks
 from drivers.modbus.blocks import (
+    ModbusRequest,
     RegisterBlock,
     plan_reads,
     plan_writes,
@@ -28,6 +28,7 @@ from drivers.stream.wire import WiredDriver
 from rigd.spec.channel import Reading, missing
 
 _WHOLE = [slice(0, None)]
+_NORMAL = Priority.NORMAL
 
 
 class ModbusDriver(WiredDriver[Bus]):
@@ -44,7 +45,11 @@ class ModbusDriver(WiredDriver[Bus]):
         super().__init__(device, shared)
         params: ModbusParams = device.params
         self._params, self._unit = params, self._wire.join(params)
-        self._ask = partial(self._wire.ask, self._unit, params.timeout)
+        # Each sample needs these, and a model's attributes are slow to reach.
+        self._timeout, self._max_read = params.timeout, params.max_read
+        self._mode, self._check_echo = params.write, params.check_echo
+        self._on_change, self._read_back = params.write_on_change, params.read_back
+        self._needs_set_up = bool(params.on_connect)
         self._reads = plan_reads(device.sensors, params.max_gap, params.max_read)
         together = params.write != "single" and not params.write_on_change
         self._writes = plan_writes(device.actuators, together)
@@ -78,7 +83,7 @@ class ModbusDriver(WiredDriver[Bus]):
 
     @property
     def connection(self) -> object:
-        return self._unit.restarts if self._params.on_connect else None
+        return self._unit.restarts if self._needs_set_up else None
 
     async def set_up(self) -> None:
         for step in self._params.on_connect:
@@ -89,10 +94,15 @@ class ModbusDriver(WiredDriver[Bus]):
                 raise type(error)(f"its on_connect fails: {error}", error.code) from None
         self._held.clear()
 
+    def _ask(
+        self, request: ModbusRequest, priority: Priority = Priority.NORMAL, wanted: Wanted = None
+    ) -> Awaitable[bytes]:
+        return self._wire.ask(self._unit, self._timeout, request, priority, wanted)
+
     async def _fetch(
         self, block: RegisterBlock, priority: Priority = Priority.NORMAL, wanted: Wanted = None
     ) -> bytes:
-        parts = block.parts(self._params.max_read)
+        parts = block.parts(self._max_read)
         return b"".join([read_data(p, await self._ask(p, priority, wanted)) for p in parts])
 
     async def _fetch_wide(self, block: RegisterBlock) -> bytes:
@@ -112,7 +122,7 @@ class ModbusDriver(WiredDriver[Bus]):
         blocks, watchdog = self._reads, self._watchdog
         for block in blocks:
             try:
-                if block.count > self._params.max_read:
+                if block.count > self._max_read:
                     data = await self._fetch_wide(block)
                 else:
                     data = read_data(block.read, await self._ask(block.read))
@@ -139,7 +149,7 @@ class ModbusDriver(WiredDriver[Bus]):
         probed: dict[str, Probed] = {}
         for block in self._reads:
             try:
-                wide = block.count > self._params.max_read
+                wide = block.count > self._max_read
                 data = await (self._fetch_wide(block) if wide else self._fetch(block))
             except BusError as error:
                 absent = Probed(missing(await self._explained(error)))
@@ -190,7 +200,7 @@ class ModbusDriver(WiredDriver[Bus]):
         self, values: Mapping[str, float], safe: bool, newest: Callable[[], bool]
     ) -> dict[RegisterBlock, BusError]:
         errors: dict[RegisterBlock, BusError] = {}
-        params, no_reply, priority = self._params, None, Priority.NORMAL
+        no_reply, priority = None, _NORMAL
         for block in self._writes:
             if no_reply and not safe:
                 errors[block] = no_reply
@@ -201,18 +211,18 @@ class ModbusDriver(WiredDriver[Bus]):
             self._tried[block], held = data, (data, self._unit.restarts)
             try:
                 # Taken out first, so that a failure or a cancellation leaves nothing known.
-                if not params.write_on_change or self._held.pop(block, None) != held:
+                if not self._on_change or self._held.pop(block, None) != held:
                     await self._store(
                         block.table, block.address, data, block.places, priority, newest
                     )
-                if params.read_back and await self._fetch(block, priority, newest) != data:
+                if self._read_back and await self._fetch(block, priority, newest) != data:
                     raise BusError("the value read back differs from the value written")
             except BusError as error:
                 errors[block] = error.with_traceback(None)
                 if isinstance(error, NoReply):
                     no_reply, self._writes = error, _last(block, self._writes)
             else:
-                if params.write_on_change and newest():
+                if self._on_change and newest():
                     self._held[block] = held
         return errors
 
@@ -225,7 +235,7 @@ class ModbusDriver(WiredDriver[Bus]):
         priority: Priority = Priority.NORMAL,
         wanted: Wanted = None,
     ) -> None:
-        mode, echo = self._params.write, self._params.check_echo
+        mode, echo = self._mode, self._check_echo
         single = self._single.get(table, len(data) == 2) if mode == "auto" else mode == "single"
         for second_try in (False, True):
             try:

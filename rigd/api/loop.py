@@ -25,6 +25,7 @@ from rigd.signals.wiring import Wiring
 from rigd.sim.run import run_job
 from rigd.spec.channel import HELD, Bad, Reading, missing
 from rigd.spec.declare import unknown
+from rigd.spec.duration import time_of
 
 #: Sends the outputs to the devices. It raises, or returns why for each that was not confirmed.
 Write = Callable[[dict[str, float]], Any]
@@ -218,7 +219,7 @@ class Loop:
         reply |= {"ok": not refused, "revision": self._core.revision}
         if refused:
             reply["error"] = {"code": refused.code, "message": refused.message, **refused.reply}
-            t = round(max(self._tick, 0) * self.period, 9)
+            t = time_of(max(self._tick, 0), self.period)
             head = {"type": "command", "t": t, "command": command.verb, "ok": False}
             message = f"{command.verb} refused: {refused.message}"
             self._report(head | {"code": refused.code, "message": message})

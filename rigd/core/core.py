@@ -26,6 +26,7 @@ from rigd.errors import Refused
 from rigd.files.rig import Rig
 from rigd.mqtt.messages import CoreEvent
 from rigd.spec.channel import Reading
+from rigd.spec.duration import time_of
 
 __all__ = ["UNSAVED", "Core", "Outcome", "Sample"]
 
@@ -68,7 +69,7 @@ class Core(CoreView):
     ) -> Sample:
         """`tick` counts periods since the start, missed ones too. `faults` trip in any mode."""
         supervisor, outputs, taken = self._supervisor, self._outputs, self._readings
-        t, supervisor.time = round(tick * self._period, 9), time
+        t, supervisor.time = time_of(tick, self._period), time
         applied = felt = delivered = self._clamp.applied
         if outputs.has_relays:
             felt, delivered = outputs.felt, outputs.delivered

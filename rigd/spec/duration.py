@@ -16,6 +16,13 @@ _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})(?:[eE][+-]?[0-9]{1,2
 _PART = re.compile(rf"({_NUMBER})\s*({'|'.join(_UNITS)})(?![a-z])\s*")
 
 
+def time_of(tick: int, period: float) -> float:
+    """Seconds since tick 0, to the nanosecond. It rounds as numpy does: `round(t, 9)` would go by
+    way of text, which on cold caches takes longer than a controller's step.
+    """
+    return round(tick * period * 1e9) / 1e9
+
+
 def with_unit(text: str) -> float | None:
     """The seconds in a text such as "20min". None for any other text, a bare number included."""
     text, at = text.strip(), 0

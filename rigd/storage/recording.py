@@ -17,6 +17,7 @@ from rigd.core.saved import Saved
 from rigd.files.rig import Rig
 from rigd.mqtt import wire
 from rigd.mqtt.messages import Event, State
+from rigd.spec.duration import time_of
 from rigd.spec.secrets import redacted
 from rigd.storage.backlog import Marker
 from rigd.storage.block_table import Row
@@ -175,7 +176,7 @@ class Recording:
         self.dropped += 1
 
     def _report(self, cause: str, message: str) -> None:
-        t = round(self._newest.point.tick * self._period, 9) if self._newest else 0.0
+        t = time_of(self._newest.point.tick, self._period) if self._newest else 0.0
         event: Event = {"type": "record", "t": t, "time": time.time(), "message": message}
         event["cause"] = cause
         self._files += cause in ("replaced", "damaged")

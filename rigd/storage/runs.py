@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from rigd.errors import UsageError
 from rigd.files import columns
+from rigd.spec.duration import time_of
 from rigd.spec.secrets import Scrubber
 from rigd.storage import schema
 from rigd.storage.block_table import LAST_SEQ, BlockTable
@@ -84,7 +85,7 @@ class Run:
         return float(self.data["period"])
 
     def t(self, tick: float) -> float:
-        return round(tick * self.period, 9)
+        return time_of(tick, self.period)
 
     @cached_property
     def is_format_1(self) -> bool:
