@@ -38,17 +38,15 @@ def curve_to_device(actuator: Actuator, register: Resolution) -> Curve | None:
     return None
 
 
-def resolution_of(actuator: Actuator, register: Resolution) -> Resolution:
+def resolution_of(actuator: Actuator, register: Resolution, curve: Curve | None) -> Resolution:
     """What its device can take, in the actuator's own unit. A relay's duty can be anything."""
     if actuator.relay:
         return Resolution()
-    curve = curve_to_device(actuator, register)
     return Calibrated(curve, register) if curve else register
 
 
-def safe_value(actuator: Actuator, register: Resolution) -> float:
+def safe_value(actuator: Actuator, resolution: Resolution) -> float:
     """One that falls between two counts is rounded, within the limits."""
-    resolution = resolution_of(actuator, register)
     low, high = resolution.inside(*actuator.limits)
     rounded = min(max(resolution.nearest(actuator.safe), low), high)
     return actuator.safe if resolution.holds(actuator.safe) else rounded
@@ -73,7 +71,8 @@ def completed(
     for name in device.actuators.keys() & actuators.keys():
         actuator, register = actuators[name], device.actuators[name].resolution()
         with contextlib.suppress(*FAULTS):  # The file is refused for that.
-            safe, curve = safe_value(actuator, register), curve_to_device(actuator, register)
+            curve = curve_to_device(actuator, register)
+            safe = safe_value(actuator, resolution_of(actuator, register, curve))
             if math.isfinite(safe := curve.forward(safe) if curve else safe):
                 channels = {**device.channels, name: device.channel(name)._replace(safe=safe)}
                 device = replace(device, channels=channels)

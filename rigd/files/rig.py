@@ -180,7 +180,8 @@ class Rig:
         return not relay.cycle if relay else self.resolution(actuator).step >= high - low
 
     def resolution(self, actuator: str) -> Resolution:
-        return resolution_of(self.actuators[actuator], self.register(actuator))
+        curve = self.wiring.actuators.get(actuator)
+        return resolution_of(self.actuators[actuator], self.register(actuator), curve)
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -200,7 +201,7 @@ class Rig:
 
     @cached_property
     def safe(self) -> dict[str, float]:
-        return {name: safe_value(a, self.register(name)) for name, a in self.actuators.items()}
+        return {name: safe_value(a, self.resolution(name)) for name, a in self.actuators.items()}
 
     @cached_property
     def context(self) -> Context:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rigd.files.load import make_rig
-from rigd.signals.calibration import Calibration
+from rigd.signals.calibration import Calibration, OutputCalibration
 from rigd.spec.channel import Bad
 from tests.control.rigs import linear, path
 from tests.support.lab import merged
@@ -65,3 +65,10 @@ def test_a_temperature_comes_in_the_sensors_unit(unit, value):
     wires = wiring(calibration={"rtd": 100}, unit=unit)
     assert wires.from_devices({"y": 138.5055})["y"] == pytest.approx(value)
     assert wires.as_sent({"y": value})["y"] == pytest.approx(138.5055)
+
+
+def test_an_actuators_curve_is_built_once(monkeypatch):
+    rig = linear({"type": "pid", "kc": 1}, path(lags=[5]))
+    rig = make_rig(merged(rig, {"actuators": {"u": {"calibration": {"polynomial": [0, 2]}}}}))
+    monkeypatch.setattr(OutputCalibration, "curve", lambda *_: pytest.fail("it is built again"))
+    assert rig.resolution("u").inside(0, 1) == (0, 1)
