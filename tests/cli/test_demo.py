@@ -11,7 +11,7 @@ import pytest
 
 from rigd import Client
 from rigd.cli import demo as demo_command
-from tests.support.programs import RIGD, free_port, listening, need, rigd, wait_for
+from tests.support.programs import RIGD, free_port, is_gone, listening, need, rigd, wait_for
 from tests.support.sweeps import sweep
 
 
@@ -20,13 +20,6 @@ def start(lab):
     demo = lab.start(*RIGD, "demo", *ports)
     wait_for(lambda: "auto, inverse" in demo.stdout, 90, what=lambda: demo.stderr)
     return demo, psutil.Process(demo.pid).children(recursive=True)
-
-
-def gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_the_demo_runs_on_loopback_takes_a_retune_and_leaves_nothing(lab):
@@ -57,7 +50,7 @@ def test_the_demo_runs_on_loopback_takes_a_retune_and_leaves_nothing(lab):
         assert b'rig="water-heater"' in page.read()
     parts = psutil.Process(demo.pid).children(recursive=True)
     assert demo.end(signal.SIGINT) == 0
-    wait_for(lambda: all(map(gone, parts)))
+    wait_for(lambda: all(map(is_gone, parts)))
 
 
 @pytest.mark.wide
@@ -65,7 +58,7 @@ def test_a_killed_demo_leaves_nothing_either(lab, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(lab.folder))
     demo, parts = start(lab)
     demo.end(signal.SIGKILL)
-    wait_for(lambda: all(map(gone, parts)))
+    wait_for(lambda: all(map(is_gone, parts)))
 
 
 @pytest.mark.parametrize("flag", ["--broker-port", "--modbus-port", "--web-port"])

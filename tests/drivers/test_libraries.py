@@ -16,8 +16,7 @@ from drivers.stream.listen import listen
 from rigd.files.load import make_rig
 from rigd.spec.channel import Bad
 from tests.drivers.bench import described
-from tests.drivers.test_python import gone
-from tests.support.programs import ROOT, free_port, wait_for
+from tests.support.programs import ROOT, free_port, is_gone, wait_for
 
 EXAMPLES = ROOT / "docs/examples/devices"
 
@@ -224,7 +223,7 @@ def test_no_descendant_outlives_rigd(lab, number):
     helpers = [psutil.Process(int(path.name[7:])) for path in lab.folder.glob("helper-*")]
     try:
         daemon.end(number)
-        wait_for(lambda: all(gone(helper.pid) for helper in helpers), 10)
+        wait_for(lambda: all(map(is_gone, helpers)), 10)
     finally:
         for helper in helpers:
             with contextlib.suppress(psutil.NoSuchProcess):

@@ -15,7 +15,7 @@ from rigd.storage.writer import LocalWriter, Receipt
 from rigd.storage.writer_process import WriterProcess
 from tests.storage.test_keeping import column, numbers, own_events, record
 from tests.support.lab import quick_heater
-from tests.support.programs import wait_for
+from tests.support.programs import is_gone, wait_for
 from tests.support.recorded import Recorded
 
 
@@ -132,13 +132,6 @@ def started(lab):
     daemon = lab.daemon(quick_heater(), prelude=prelude)
     (log,) = wait_for(lambda: list(lab.folder.rglob("record.sqlite-wal")))
     return daemon, *psutil.Process(daemon.pid).children(), log.with_name("record.sqlite")
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_a_stop_while_it_hangs_says_what_is_lost_and_leaves_it_not_behind(lab):

@@ -11,6 +11,7 @@ import time
 from collections import deque
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.support.forked import Forked
@@ -53,6 +54,14 @@ def free_port():
 def listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def is_gone(process):
+    """Whether a `psutil.Process` has ended, even if its parent has not yet waited for it."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def wait_for(condition, timeout=30.0, what=None, every=0.01):
