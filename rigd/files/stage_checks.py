@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from rigd.files.rig import Rig
 from rigd.files.sections import Actuator
+from rigd.signals.calibration import LARGEST
 from rigd.signals.relay import Relay
 from rigd.spec.declare import Problem, unknown
 from rigd.spec.evaluation import FAULTS, cycle_in
@@ -118,6 +119,10 @@ def _calibration(
             taken = forward(value)
         except FAULTS as error:
             yield Problem("calibration", f"does not cover `{key}`: {error}; extend it")
+            return
+        if not abs(taken) <= LARGEST:
+            gives = f"gives {taken:g} for {value:g} in `{key}`"
+            yield Problem("calibration", f"{gives}, which is too large to write; change either")
             return
         if not (least <= taken <= most or rig.register(name).holds(taken)):
             holds = f"its register holds {least:g} to {most:g}; change either, or the `io` scaling"

@@ -3,14 +3,16 @@
 import math
 from bisect import bisect_left
 from itertools import pairwise
-from typing import Protocol, Self
+from typing import Annotated, Protocol, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from rigd.spec.declare import Declared, Pair, param
+from rigd.spec.declare import Declared, param
 
 _ZERO_CELSIUS = 273.15
+#: The ratio of any two numbers between these is finite, as the search for roots needs.
+_SMALLEST, LARGEST = 1e-200, 1e100
 
 
 class Curve(Protocol):
@@ -57,7 +59,8 @@ class Polynomial:
         return y
 
     def inverse(self, y: float) -> float:
-        roots = np.roots([*self._descending[:-1], self._descending[-1] - y])
+        with np.errstate(over="raise"):
+            roots = np.roots([*self._descending[:-1], self._descending[-1] - y])
         real = [float(root.real) for root in roots if abs(root.imag) <= 1e-7 * abs(root)]
         if not real:
             raise ValueError(f"its polynomial never gives {y:.6g}")
@@ -104,11 +107,23 @@ class SteinhartHart:
         return math.exp(self._of_log.inverse(1 / (y + _ZERO_CELSIUS)))
 
 
+def _computable(number: float) -> float:
+    if number and not _SMALLEST <= abs(number) <= LARGEST:
+        size = "large" if abs(number) > LARGEST else "small"
+        remedy = f"keep its magnitude between {_SMALLEST:g} and {LARGEST:g}"
+        raise ValueError(f"{number!r} is too {size} to compute with; {remedy}")
+    return number
+
+
+_Number = Annotated[float, AfterValidator(_computable)]
+_Point = Annotated[list[_Number], Field(min_length=2, max_length=2)]
+
+
 class OutputCalibration(Declared):
-    table: list[Pair] | None = param(
+    table: list[_Point] | None = param(
         "Points [in, out], with straight lines between them.", None, min_length=2, max_length=2000
     )
-    polynomial: list[float] | None = param(
+    polynomial: list[_Number] | None = param(
         "[c0, c1, ...]: out = c0 + c1 in + ...", None, min_length=2, max_length=16
     )
 
@@ -138,16 +153,16 @@ class OutputCalibration(Declared):
 
 
 class Thermistor(Declared):
-    r25: float = param("Its resistance at 25 degC.", unit="ohm", gt=0, le=1e12)
+    r25: float = param("Its resistance at 25 degC.", unit="ohm", ge=1e-6, le=1e12)
     beta: float = param("Its B value.", unit="K", ge=1, le=1e6)
 
 
 class Calibration(OutputCalibration):
     rtd: float | None = param(
-        "A platinum RTD with this resistance at 0 degC.", None, unit="ohm", gt=0, le=1e9
+        "A platinum RTD with this resistance at 0 degC.", None, unit="ohm", ge=1e-6, le=1e9
     )
     thermistor: Thermistor | None = param("An NTC thermistor, by the beta equation.", None)
-    steinhart: list[float] | None = param(
+    steinhart: list[_Number] | None = param(
         "The same by Steinhart and Hart's [a, b, c].", None, min_length=3, max_length=3
     )
 

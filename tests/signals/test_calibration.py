@@ -1,8 +1,10 @@
 import math
+import re
 
 import numpy as np
 import pytest
 
+from rigd.errors import FileError
 from rigd.files.load import make_rig
 from rigd.signals.calibration import Calibration, OutputCalibration
 from rigd.spec.channel import Bad
@@ -72,3 +74,41 @@ def test_an_actuators_curve_is_built_once(monkeypatch):
     rig = make_rig(merged(rig, {"actuators": {"u": {"calibration": {"polynomial": [0, 2]}}}}))
     monkeypatch.setattr(OutputCalibration, "curve", lambda *_: pytest.fail("it is built again"))
     assert rig.resolution("u").inside(0, 1) == (0, 1)
+
+
+def on_pwm(calibration, **keys):
+    io = {"device": "board", "pwm": [0, 0], "frequency": 1000}
+    actuator = {"limits": [0, 100], "safe": 0, "calibration": calibration, "io": io, **keys}
+    board = {"devices": {"board": {"driver": "sysfs"}}, "actuators": {"u": actuator}}
+    return make_rig({"name": "test", "period": 1.0, "sensors": {"y": {}}, **board})
+
+
+@pytest.mark.parametrize("number", [1.7e308, -1e308, 5e-324, math.inf, math.nan])
+@pytest.mark.parametrize(
+    ("key", "having"),
+    [
+        ("table[0][0]", lambda n: {"table": [[n, 0], [100, 1]]}),
+        ("table[1][1]", lambda n: {"table": [[0, 0], [100, n]]}),
+        ("polynomial[2]", lambda n: {"polynomial": [0.3, 1, n]}),
+        ("steinhart[2]", lambda n: {"steinhart": [1e-3, 2e-4, n]}),
+        ("rtd", lambda n: {"rtd": n}),
+        ("thermistor.r25", lambda n: {"thermistor": {"r25": n, "beta": 3950}}),
+        ("thermistor.beta", lambda n: {"thermistor": {"r25": 10e3, "beta": n}}),
+    ],
+)
+def test_an_extreme_number_is_refused_by_its_key(key, having, number):
+    with pytest.raises(FileError, match=re.escape(f"sensors.y.calibration.{key}: ")):
+        wiring(calibration=having(number))
+    if key.startswith(tuple(OutputCalibration.model_fields)):
+        with pytest.raises(FileError, match=re.escape(f"actuators.u.calibration.{key}: ")):
+            on_pwm(having(number))
+
+
+@pytest.mark.parametrize("keys", [{"limits": [0, 1e99]}, {"safe": 1e76}])
+def test_a_curve_that_overflows_is_refused(keys):
+    with pytest.raises(FileError, match=r"actuators\.u\.calibration: gives .* too large"):
+        on_pwm({"polynomial": [0, 1, 0, 0, 1]}, **keys)
+
+
+def test_an_inverse_that_overflows_gives_no_value():
+    assert math.isnan(wiring(calibration={"polynomial": [0, 1e-200]}).as_sent({"y": 1e200})["y"])
