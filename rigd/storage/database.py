@@ -35,8 +35,6 @@ SETTINGS = "settings"
 _sync: Callable[[int], None] = getattr(os, "fdatasync", os.fsync)  # macOS lacks the first.
 #: A run's start in Unix time, the version of rigd, the rig file, and the state that it starts from.
 Head = tuple[float, str, str, str]
-#: A run's number and its start.
-RunKey = tuple[int, float]
 
 
 class EventRow(NamedTuple):
@@ -53,6 +51,12 @@ class Handover(NamedTuple):
     run: int | None = None
     settings: Sequence[EventRow] = ()
     open_datasets: Sequence[datasets.Entry] = ()
+
+
+def _has_run(db: sqlite3.Connection, starts: Sequence[float]) -> bool:
+    """A run that goes on in a new file gets another number there, but keeps its start."""
+    query = "SELECT 1 FROM runs WHERE started = ?"
+    return any(db.execute(query, (start,)).fetchall() for start in starts)
 
 
 class Database:
@@ -83,8 +87,10 @@ class Database:
         self.sample_bytes: float | None = None
         #: A new file takes over the settings in effect, and the datasets that are open.
         self.run, self._settings, self.open_datasets = handover or Handover()
-        #: An earlier run that the file must have when it is first opened.
-        self.follows: RunKey | None = None
+        #: The starts of runs before a reload. When first opened, the file must have one of them.
+        self.follows: Sequence[float] = ()
+        #: The starts of runs after a reload. If one of them has begun a new file, it has said so.
+        self.followed_by: Sequence[float] = ()
         #: Set it after another connection has changed the datasets.
         self.datasets_changed = False
         self._pages = (limits.max_megabytes or math.inf) * 1e6 / _PAGE
@@ -146,13 +152,20 @@ class Database:
         self._to_pack = block_table.runs_to_pack(db)
         if self._limits.max_megabytes or self._limits.keep_days:
             self._ageing = Ageing(db, self._limits, self._report)
-        query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
-        known = (self.run, self._head[0]) if self.run else self.follows
-        if known and not db.execute(query, known).fetchone():
-            self._start_new_file("replaced", f"{self._path} was removed, moved or replaced")
+        if self._is_another_file(db):
+            if _has_run(db, self.followed_by):
+                self._forget_file()
+            else:
+                self._start_new_file("replaced", f"{self._path} was removed, moved or replaced")
         self._watch.adopt_log()
         self._checkpoint_due = 0.0
         return db
+
+    def _is_another_file(self, db: sqlite3.Connection) -> bool:
+        if self.run:
+            query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
+            return not db.execute(query, (self.run, self._head[0])).fetchone()
+        return bool(self.follows) and not _has_run(db, self.follows)
 
     def append(
         self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool = True
@@ -345,15 +358,19 @@ class Database:
         )
 
     def _start_new_file(self, cause: str, what: str) -> None:
-        """It has only this run, so a dataset from an earlier run begins before this one's start."""
+        self._forget_file()
+        self._report(cause, f"{what}; a new record begins there")
+
+    def _forget_file(self) -> None:
+        """The next has no earlier run, so a dataset from one begins before this run's start."""
         self.open_datasets = [
             entry._replace(first_t=round(min(entry.began - self._head[0], 0.0), 6))
             if self.run and entry.first_run != self.run
             else entry
             for entry in self.open_datasets
         ]
-        self.run = self.follows = self._newest = self._watch.checkpointed = None
-        self._report(cause, f"{what}; a new record begins there")
+        self.run = self._newest = self._watch.checkpointed = None
+        self.follows = ()
 
     def _limit_wal(self, db: sqlite3.Connection) -> None:
         """While an outside reader keeps a cursor open, the log cannot be checkpointed."""

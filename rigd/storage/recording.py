@@ -97,12 +97,25 @@ class Recording:
         self.shortage: str | None = None
         #: Set once nothing more will be added.
         self.ended = False
+        self._successor: Recording | None = None
         self._snapshot = time.monotonic(), 0
 
     def follow(self, earlier: "Recording") -> None:
-        """After a reload, so that it tells of a file that has gone before its first write."""
+        """After a reload, so that a file that goes at about that time is told of exactly once."""
         before = earlier._destination
-        self._destination.follows = (earlier.run, before.head[0]) if earlier.run else before.follows
+        if earlier.run:
+            self._destination.follows = (before.head[0],)
+        elif before.follows:
+            self._destination.follows = (*before.follows, before.head[0])
+        # The earlier run may still find the file gone, when nobody takes its events any longer.
+        self._unpublished, earlier._successor = earlier._unpublished, self
+
+    def _later_starts(self) -> tuple[float, ...]:
+        starts, later = list[float](), self._successor
+        while later:
+            starts.append(later._destination.head[0])
+            later = later._successor
+        return tuple(starts)
 
     def stagger(self, phase: float) -> None:
         """Bring its periodic work forward by this share of each cycle, before the first sample."""
@@ -271,7 +284,8 @@ class Recording:
         self._newest = samples[-1] if samples else self._newest
         if changed := self._datasets_changed:
             self._datasets_changed = False
-        return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down)
+        later = self._later_starts()
+        return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down, later)
 
     def _end_piece(self, piece: Piece, receipt: Receipt) -> None:
         stored, failure, reports, status, _ = receipt

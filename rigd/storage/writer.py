@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 from rigd.files.sections import Record as Limits
 from rigd.storage.block_table import Row
-from rigd.storage.database import Database, EventRow, Handover, Head, RunKey
+from rigd.storage.database import Database, EventRow, Handover, Head
 from rigd.storage.disk import Space
 
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
@@ -32,8 +32,8 @@ class Destination:
     phase: float = 0.0
     #: Set if another writer has had it, which may have stored more than it has lived to say.
     handover: Handover | None = None
-    #: The run that a reload has ended.
-    follows: RunKey | None = None
+    #: The starts of the runs that reloads have ended, from the last that was in the file.
+    follows: Sequence[float] = ()
 
 
 class Piece(NamedTuple):
@@ -46,6 +46,8 @@ class Piece(NamedTuple):
     #: Whether another connection has changed the datasets.
     datasets_changed: bool = False
     is_shutting_down: bool = False
+    #: The starts of the runs that reloads have begun since. After a failure they may write first.
+    followed_by: Sequence[float] = ()
 
 
 class Status(NamedTuple):
@@ -95,7 +97,7 @@ class _Record:
         self._reports: list[tuple[str, str]] = []
         self.database = Database(to.path, to.limits, to.head, self._report, to.handover)
         self.database.stagger(to.phase)
-        self.database.follows = None if to.handover else to.follows
+        self.database.follows = () if to.handover else to.follows
         self._error: Exception | None = None
         self._handover = to.handover
 
@@ -106,6 +108,7 @@ class _Record:
         database, self._error = self.database, None
         database.datasets_changed |= piece.datasets_changed
         database.disk.is_shutting_down = piece.is_shutting_down
+        database.followed_by = piece.followed_by
         database.wait_for_locks(piece.lock_wait)
         try:
             database.append(piece.samples, piece.events, piece.size, wait or bool(piece.events))

@@ -303,6 +303,45 @@ def test_a_removal_just_after_a_reload_is_told(path, removed):
     assert [event["cause"] for event in last.recording.take_events()] == ["replaced"] * removed
 
 
+def reloaded(path, earlier):
+    later = Recorded(path)
+    later.recording.follow(earlier.recording)
+    return later
+
+
+@pytest.mark.parametrize("order", ["ab", "ba", "abc", "bca", "cab", "bc"])
+@pytest.mark.parametrize("earlier_runs", [0, 1])
+def test_a_removal_just_before_a_reload_is_told_once(path, earlier_runs, order):
+    """Run `a` has written to the file. After a failed write, a later run can be the first."""
+    for _ in range(earlier_runs):
+        record(past := Recorded(path), 10)
+        past.close()
+    record(first := Recorded(path), 10)
+    if "a" not in order:
+        first.close()
+    path.unlink()
+    runs = {"a": first, "b": reloaded(path, first)}
+    if "c" in order:
+        runs["c"] = reloaded(path, runs["b"])
+    for name in order:
+        record(runs[name], 10)
+        runs[name].close()
+    assert [event["cause"] for event in own_events(path)] == ["replaced"]
+    assert [event["cause"] for event in runs[max(order)].recording.take_events()] == ["replaced"]
+    assert len(numbers(path)) == 10 * len(order)
+
+
+def test_removals_before_and_after_a_reload_are_both_told(path):
+    record(first := Recorded(path), 10)
+    path.unlink()
+    last = reloaded(path, first)
+    record(first, 10)
+    first.close()
+    path.unlink()
+    record(last, 10)
+    assert [event["cause"] for event in last.recording.take_events()] == ["replaced"] * 2
+
+
 def test_a_daemon_tells_of_a_removed_folder_and_of_a_disk_that_fills(lab):
     nearly_full = """
 import os, types
