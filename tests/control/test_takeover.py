@@ -87,3 +87,16 @@ def test_a_select_soon_after_a_restart_adds_little_overshoot():
     bench.run(5)
     assert not bench.send("select", controller="calm")
     assert peak(bench) < 1.1 * 15
+
+
+@pytest.mark.parametrize("samples", [5, 40])
+def test_a_new_model_within_the_dead_time_adds_little_overshoot(samples):
+    data = unwired("config/papers/switching-lag.toml")
+    data["setpoints"]["y"]["value"] = 0
+    bench = Bench(data)
+    bench.run(600)
+    assert not bench.send("setpoint", values={"y": 0.08})
+    bench.run(samples)
+    model = {"type": "linear", "paths": [path(gain=1.001, lags=[4], delay=1.2)]}
+    assert not bench.send("model", model=model)
+    assert peak(bench) < 1.05 * 0.08

@@ -341,11 +341,15 @@ class Mpc(Controller):
             slopes = estimator.relinearise(estimator.present_taps(inputs))
             planner.begin(estimator, inputs, slopes)
             usual = [dynamics.effect(j, oldest.outputs[u]) for j, u in enumerate(self.drives)]
-            holding, paths = planner.stop(np.array(usual))
-        times = np.append(0.0, planner.points + 1e-9) * self.context.period
-        named = dict(
-            zip(self._outputs, np.column_stack([planner.now, paths]).tolist(), strict=True)
-        )
+            holding, paths = planner.stop(estimator, np.array(usual))
+            stopped = inputs.copy()
+            stopped[dynamics.inputs] = holding
+            # The planner has no points within the dead time, in which earlier moves still arrive.
+            dead = min(int(planner.points[0]) - 1, _LONGEST_MEMORY)
+            early, outputs = estimator.run_ahead(stopped, dead)
+        times = np.concatenate([[0.0], early, planner.points + 1e-9]) * self.context.period
+        paths = np.column_stack([planner.now, *outputs, paths])
+        named = dict(zip(self._outputs, paths.tolist(), strict=True))
         held = {
             u: [dynamics.output(j, float(holding[j]))] * len(times)
             for j, u in enumerate(self.drives)

@@ -26,8 +26,8 @@ _BIAS_FADES = 10.0
 _LARGEST_LOAD = 1.5
 #: A large load that leaves under this share of the usual gain is no rest, but a cold start.
 _LOST_GAIN, _LOAD_IF_LOST = 0.05, 0.25
-#: The past is run through in no more steps than this.
-_MOST_REPLAYED = 40
+#: The past, and a run ahead, are gone through in no more steps than these.
+_MOST_REPLAYED, _MOST_AHEAD = 40, 120
 #: After new slopes, the covariance comes to rest within so many filter times.
 _SETTLES = 20
 #: The most samples between two linearisations.
@@ -87,15 +87,30 @@ class Estimator:
         self._assume_rest(readings[first])
         self.converge(stride)
         for end in range(first + stride, len(inputs), stride):
-            taps = np.zeros(len(self.sources))
-            for each in inputs[end - stride + 1 : end + 1]:
-                self.history.push(each)
-                taps += self._delayed() / stride
-            self._advance(taps, stride)
+            self._advance_through(inputs[end - stride + 1 : end + 1])
             self.correct(readings[end], None)
         if stride > 1:
             self.converge()
             self._scaled = self._delayed()
+
+    def run_ahead(self, inputs: Array, samples: int) -> tuple[list[int], list[Array]]:
+        """Go on without readings while these inputs hold. Returns times, and the outputs then."""
+        stride = math.ceil(samples / _MOST_AHEAD) if samples > 0 else 1
+        times, outputs = list(range(stride, samples + 1, stride)), []
+        for _ in times:
+            self._advance_through([inputs] * stride)
+            y = self._dynamics.outputs(self.x, self.taps, self.slopes)
+            y[: self.measured] += self.biases
+            outputs.append(y)
+        return times, outputs
+
+    def _advance_through(self, inputs: Sequence[Array]) -> None:
+        """One step for all these samples, with the mean of their taps."""
+        taps = np.zeros(len(self.sources))
+        for each in inputs:
+            self.history.push(each)
+            taps += self._delayed() / len(inputs)
+        self._advance(taps, len(inputs))
 
     def inherit(self, old: "Estimator", readings: Array) -> None:
         """It has the same actuators, but may have other sensors, delays and gains."""

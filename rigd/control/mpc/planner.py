@@ -339,14 +339,14 @@ class MovePlanner:
         step = solve(np.eye(len(last)), -preferred, self._fixed, upper, lower, len(same))
         return np.asarray(step + (last - applied) / dynamics.span)
 
-    def stop(self, usual: Array) -> tuple[Array, Array]:
+    def stop(self, estimator: Estimator, usual: Array) -> tuple[Array, Array]:
         """The inputs that, held from now, leave the flattest paths; and those paths.
 
         Where several would do, they are those nearest to `usual`.
         """
         dynamics, goals, points = self._dynamics, self.goals, self.points
         free, applied = self.free_path(), self._inputs[dynamics.inputs]
-        steps = self._effect.reshape(*free.shape, len(applied), -1).sum(axis=3)
+        steps = self._steps(estimator.delays, estimator.gains)
         later = points - points[0] >= min(4 * self._design.response, (points[-1] - points[0]) / 2)
         weights = np.sqrt(np.gradient(points))[later] * self._output_weights[:, None]
         rows = ((steps[:goals, later] - steps[:goals, -1:]) * weights[:, :, None]).reshape(
@@ -362,6 +362,18 @@ class MovePlanner:
         cost = finite((cost + pull * np.eye(len(cost))) / unit)
         moves = solve(cost, linear / unit, np.zeros((0, len(cost))), lower + 1, lower)
         return applied + moves * dynamics.span, free + steps @ moves
+
+    def _steps(self, delays: Array, gains: Array) -> Array:
+        """By output, point and actuator: the effect of a step over its range.
+
+        `_effect` has it as a difference within a coarse table, which can be many samples out.
+        """
+        dynamics, responses = self._dynamics, self._slopes.responses(self.points[-1])
+        by_tap = [
+            gains[tap] * responses.at(responses.step[:, :, tap], self.points - delay)
+            for tap, delay in enumerate(delays.tolist())
+        ]
+        return np.asarray(np.transpose(by_tap) @ dynamics.owner * dynamics.span)
 
     def path(self, plan: MovePlan) -> Array:
         """By output and point, under the latest plan."""
