@@ -289,6 +289,12 @@ class Controller(ABC):
         """Take over from the same controller with other parameters."""
         self.start(now, how)
 
+    def has_law_of(self, old: Self) -> bool:
+        """Of the same controller on another model: whether the law and the meaning of its state
+        are unchanged, so that it can `inherit`.
+        """
+        return False
+
     @abstractmethod
     def step(self, now: Now) -> dict[str, float]:
         """The demand for each actuator that it drives, before the clamp."""

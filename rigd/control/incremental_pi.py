@@ -44,6 +44,9 @@ class IncrementalPi(Controller):
         self._error = 0.0 if how.cold else now.setpoints[self._y] - now.sensors[self._y]
         self._setpoint, self._unmet = now.setpoints[self._y], 0.0
 
+    def has_law_of(self, old: Self) -> bool:
+        return self.params == old.params
+
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self._output, self._error = old._output, old._error
         self._setpoint, self._unmet = old._setpoint, old._unmet

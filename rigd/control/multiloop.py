@@ -136,10 +136,14 @@ class Multiloop(Controller):
             selected = demand in (self._choose(asked), self._choose(demand, present))
             loop.start(now if selected else at_rest, how)
 
+    def has_law_of(self, old: Self) -> bool:
+        return all(loop.has_law_of(old._loops[name]) for name, loop in self._loops.items())
+
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self.structure.inner_setpoints = old.structure.inner_setpoints.copy()
+        same_model = self.context.model is old.context.model
         for name, before in old._loops.items():
-            if before.params == self._loops[name].params:
+            if same_model and before.params == self._loops[name].params:
                 self._loops[name] = before
             else:
                 self._loops[name].inherit(before, self._inside(now), how)

@@ -46,6 +46,9 @@ class OnOff(Controller):
     def start(self, now: Now, how: Start) -> None:
         self._outputs = {n: clip(now.outputs[n], *self.context.limits[n]) for n in self.drives}
 
+    def has_law_of(self, old: Self) -> bool:
+        return self.params == old.params and self._signs == old._signs
+
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         self._outputs = old._outputs
 

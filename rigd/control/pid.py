@@ -181,6 +181,10 @@ class Pid(Controller):
         self._law.start(u - self._feedforward(now), self._setpoint - y, y)
         self._feedback.start(u - self._feedforward(now), y)
 
+    def has_law_of(self, old: Self) -> bool:
+        """The model serves only the anti-windup."""
+        return self.params == old.params
+
     def inherit(self, old: Self, now: Now, how: Start) -> None:
         if (self._split is None) != (old._split is None):
             self.start(now, how)

@@ -1,6 +1,7 @@
 """For an instrument that closes its own loop, such as a circulating bath."""
 
 from dataclasses import replace
+from typing import Self
 
 from rigd.control.base import Context, Controller, ControllerParams, Now, Start, Values
 from rigd.spec.declare import Invalid, invalid
@@ -23,6 +24,9 @@ class Remote(Controller):
 
     def start(self, now: Now, how: Start) -> None:
         """It keeps no state."""
+
+    def has_law_of(self, old: Self) -> bool:
+        return True
 
     def step(self, now: Now) -> dict[str, float]:
         return {self._u: self._unit.factor * now.setpoints[self._y] + self._unit.offset}

@@ -15,6 +15,10 @@ from rigd.core.supervisor import Supervisor
 _SLOPE_SAMPLES = 5
 
 
+def _can_inherit(new: Controller, old: Controller) -> bool:
+    return new.context.model is old.context.model or new.has_law_of(old)
+
+
 class Automatic:
     """In each sample `arrange` and then `step`. While it is `steady`, only `step` is needed."""
 
@@ -161,8 +165,8 @@ class Automatic:
         first = {} if cold else {n: setpoints.working[n] for n in ramping}
         computed = {n: setpoints.working[n] for n in setpoints.computed if entering}
         now = Now(values, earlier | computed | first, self._outputs.clamp.applied | resumed)
-        same_model = old is not None and old.context.model is controller.context.model
-        if old is not None and not entering and self._name == settings.selected and same_model:
+        stays = not entering and self._name == settings.selected
+        if old is not None and stays and _can_inherit(controller, old):
             controller.inherit(
                 old,
                 now._replace(sensors=self._takeover.hidden(values)),

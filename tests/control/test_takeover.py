@@ -100,3 +100,27 @@ def test_a_new_model_within_the_dead_time_adds_little_overshoot(samples):
     model = {"type": "linear", "paths": [path(gain=1.001, lags=[4], delay=1.2)]}
     assert not bench.send("model", model=model)
     assert peak(bench) < 1.05 * 0.08
+
+
+def test_a_new_model_in_mid_step_leaves_a_cascade_of_pids_on_its_course():
+    def paths(gain):
+        return path(gain=gain, lags=[200, 10]), path(output="z", gain=gain, lags=[10])
+
+    def course(name, **payload):
+        data = linear({}, *paths(1), limits=(0, 100))
+        data["actuators"]["u"]["relay"] = {"cycle": 10}
+        data["setpoints"]["z"] = {"limits": [0, 100]}
+        data["controllers"] = {
+            "it": {"type": "multiloop", "loops": ["outer", "inner"]},
+            "outer": {"type": "pid", "measure": "y", "drive": "z.setpoint", "kc": 6, "ti": 200},
+            "inner": {"type": "pid", "measure": "z", "drive": "u", "kc": 1, "ti": 12},
+        }
+        bench = Bench(data)
+        bench.run(100)
+        assert not bench.send("setpoint", values={"y": 5})
+        bench.run(2)
+        assert not bench.send(name, **payload)
+        return [sample.outputs["u"] for sample in bench.run(100)]
+
+    model = linear({}, *paths(1.2))["model"]
+    assert course("model", model=model) == pytest.approx(course("heartbeat"))
