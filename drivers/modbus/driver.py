@@ -28,7 +28,6 @@ from drivers.stream.wire import WiredDriver
 from rigd.spec.channel import Reading, missing
 
 _WHOLE = [slice(0, None)]
-_NORMAL = Priority.NORMAL
 
 
 class ModbusDriver(WiredDriver[Bus]):
@@ -200,7 +199,7 @@ class ModbusDriver(WiredDriver[Bus]):
         self, values: Mapping[str, float], safe: bool, newest: Callable[[], bool]
     ) -> dict[RegisterBlock, BusError]:
         errors: dict[RegisterBlock, BusError] = {}
-        no_reply, priority = None, _NORMAL
+        no_reply, priority = None, Priority.NORMAL
         for block in self._writes:
             if no_reply and not safe:
                 errors[block] = no_reply
