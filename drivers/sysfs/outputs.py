@@ -31,7 +31,7 @@ class Duty(Resolution):
 
 
 def _count(percent: float, period: int) -> int:
-    return min(max(math.floor(percent * period / 100 + 0.5), 0), period)
+    return math.floor(min(max(percent, 0), 100) * period / 100 + 0.5)
 
 
 def _toward(held: int, wanted: int, ratio: float) -> int:

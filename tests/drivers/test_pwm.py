@@ -79,3 +79,9 @@ async def test_outputs_that_share_a_prescaler_name_the_frequency_that_works(
     assert "196.9 Hz" in (await driver.write({"u": 20}, False))["u"]
     driver = await opened(bench, tmp_path, 197, False)
     assert await driver.write({"u": 20}, False) == {} and loads(chip, False)[-1] == 20
+
+
+@pytest.mark.parametrize(("percent", "nearest"), [(1.7e308, 100), (-1.7e308, 0), (33.3, 33.3)])
+def test_any_finite_value_has_a_nearest_duty(percent, nearest):
+    device = described("sysfs", {}, None, {"u": {"pwm": [0, 0], "frequency": 100}}, 60.0)
+    assert device.actuators["u"].resolution().nearest(percent) == pytest.approx(nearest)
