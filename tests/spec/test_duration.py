@@ -1,8 +1,11 @@
+import random
+
+import numpy as np
 import pytest
 
 from rigd.files.load import make_rig
 from rigd.spec.declare import Declared, Invalid, param, parse
-from rigd.spec.duration import in_words, seconds
+from rigd.spec.duration import in_words, seconds, time_of
 
 
 class Timed(Declared):
@@ -101,3 +104,14 @@ def test_a_rig_with_units_is_the_same_rig_as_with_seconds():
 
     assert rig("1min").data == rig(60).data
     assert rig("1min").data["name"] == "1h"
+
+
+@pytest.mark.parametrize("period", [0.002, 0.007, 0.1, 1 / 3, 1.0000000005, 3600.0])
+def test_a_sample_has_the_same_time_alone_and_in_a_column(period):
+    ticks = [*range(100), *random.Random(1).sample(range(round(3e7 / period)), 2000)]
+    column = np.round(np.array(ticks) * period, 9)
+    assert [time_of(tick, period) for tick in ticks] == column.tolist()
+
+
+def test_a_sample_time_shows_no_rounding_error():
+    assert [time_of(3, 0.1), time_of(100, 0.07), time_of(864_003, 0.1)] == [0.3, 7.0, 86400.3]
