@@ -16,7 +16,7 @@ _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})(?:[eE][+-]?[0-9]{1,2
 _PART = re.compile(rf"({_NUMBER})\s*({'|'.join(_UNITS)})(?![a-z])\s*")
 
 
-def time_of(tick: int, period: float) -> float:
+def time_of(tick: float, period: float) -> float:
     """Seconds since tick 0, to the nanosecond. It rounds as numpy does: `round(t, 9)` would go by
     way of text, which on cold caches takes longer than a controller's step.
     """
