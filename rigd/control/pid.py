@@ -189,7 +189,7 @@ class Pid(Controller):
         if (self._split is None) != (old._split is None):
             self.start(now, how)
             return
-        self._setpoint = old._setpoint
+        self._setpoint, self._moved, self._ramped = old._setpoint, old._moved, old._ramped
         self._follow_schedule(now)
         self._law.inherit(old._law)
         # A sensor that the new tuning drops may be bad by now.

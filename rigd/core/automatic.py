@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from rigd.control.base import Controller, Now, Start
 from rigd.control.support.outlook import Array
-from rigd.control.support.takeover import Takeover
+from rigd.control.support.takeover import Takeover, samples_needed
 from rigd.core.outputs import Outputs
 from rigd.core.performance import Performance
 from rigd.core.readings import Readings
@@ -13,10 +13,6 @@ from rigd.core.supervisor import Supervisor
 
 #: A controller that takes over is told each reading's slope over so many samples.
 _SLOPE_SAMPLES = 5
-
-
-def _can_inherit(new: Controller, old: Controller) -> bool:
-    return new.context.model is old.context.model or new.has_law_of(old)
 
 
 class Automatic:
@@ -165,14 +161,16 @@ class Automatic:
         first = {} if cold else {n: setpoints.working[n] for n in ramping}
         computed = {n: setpoints.working[n] for n in setpoints.computed if entering}
         now = Now(values, earlier | computed | first, self._outputs.clamp.applied | resumed)
+        if resumed:
+            settings.outlook.resume(self._readings.t, now)
         stays = not entering and self._name == settings.selected
-        if old is not None and stays and _can_inherit(controller, old):
+        if old is not None and stays and self._can_inherit(controller, old):
             controller.inherit(
                 old,
                 now._replace(sensors=self._takeover.hidden(values)),
                 Start(False, self._slopes()),
             )
-        elif old is not None and not entering:
+        elif old is not None and not entering and self._has_past_for(controller):
             self._takeover.start(controller, now, Start(False, self._slopes()))
         else:
             self._takeover.end()
@@ -182,6 +180,17 @@ class Automatic:
         self._performance, self._own_alarm = Performance(settings.rig, controller), None
         self._starts, self.opposed = supervisor.starts, controller.opposed()
         self._undriven = dict(self._outputs.left_alone(controller.drives))
+
+    def _can_inherit(self, new: Controller, old: Controller) -> bool:
+        """A takeover that is under way rests on the old model, so a new one begins it afresh."""
+        if new.context.model is old.context.model:
+            return True
+        return new.has_law_of(old) and not self._takeover.transient
+
+    def _has_past_for(self, controller: Controller) -> bool:
+        """After a restart, the samples do not show what has moved the plant."""
+        needed = samples_needed(controller) * controller.context.period
+        return self._readings.t - self._settings.outlook.resumed_at >= needed
 
     def _setpoint_ahead(self, name: str, times: Array) -> Array | None:
         controller, programs = self._settings.controller, self._supervisor.programs

@@ -81,12 +81,60 @@ def test_a_lost_reading_before_the_select_adds_little_overshoot():
     assert peak(bench) < 1.1 * 15
 
 
-def test_a_select_soon_after_a_restart_adds_little_overshoot():
+def test_soon_after_a_restart_a_select_keeps_the_output():
     bench = oven_in_mid_step("calm")
+    bench.run(50)
     bench.core, bench.tick = Core(bench.rig, bench.core.saved()), -1
-    bench.run(5)
+    before = bench.run(5)[-1].outputs["u"]
     assert not bench.send("select", controller="calm")
-    assert peak(bench) < 1.1 * 15
+    assert bench.sample.outputs["u"] == pytest.approx(before, abs=1)
+
+
+@pytest.mark.parametrize("samples", [2, 45, 130])
+@pytest.mark.parametrize("then", [{"type": "pid", "kc": 2.5, "ti": 100}, {"type": "mpc"}])
+def test_a_select_at_rest_after_a_restart_moves_no_output(then, samples):
+    pid = {"type": "pid", "kc": 3, "ti": 100}
+    data = linear(pid, path(gain=1, lags=[100, 10], delay=10), limits=(0, 100))
+    data["controllers"]["then"] = then | {"measure": "y", "drive": "u"}
+    data["setpoints"]["y"] = {"value": 30, "limits": [0, 70]}
+    bench = Bench(data | {"period": 1.0, "start": "resume", "controller": "it"})
+    held = bench.run(1000)[-1].outputs["u"]
+    bench.core, bench.tick = Core(bench.rig, bench.core.saved()), -1
+    bench.run(samples)
+    assert not bench.send("select", controller="then")
+    assert [sample.outputs["u"] for sample in bench.run(40)] == pytest.approx([held] * 40, abs=0.5)
+
+
+def test_a_corrected_model_ends_a_takeover_that_rests_on_the_wrong_one():
+    right = linear({}, path(gain=1, lags=[60, 8], delay=5))["model"]
+    pid = {"type": "pid", "measure": "y", "drive": "u", "kc": 3, "ti": 60}
+    data = linear(pid, path(gain=1, lags=[60, 8], delay=100), limits=(0, 100))
+    data["controllers"]["calm"] = pid | {"kc": 2.5}
+    data["setpoints"]["y"] = {"value": 0, "limits": [0, 70]}
+    bench = Bench(data | {"period": 1.0, "controller": "it", "plant": right})
+    bench.run(100)
+    assert not bench.send("setpoint", values={"y": 20})
+    bench.run(15)
+    assert not bench.send("select", controller="calm")
+    bench.run(10)
+    assert not bench.send("model", model=right)
+    assert bench.run(60)[-1].values["y"] == pytest.approx(20, abs=1)
+
+
+def test_a_new_model_leaves_a_weighted_pid_on_its_ramp():
+    def course(name, **payload):
+        pid = {"type": "pid", "kc": 1.5, "ti": 50, "weight": 0}
+        data = linear(pid, path(gain=1, lags=[60, 8], delay=5), limits=(0, 100))
+        data["setpoints"]["y"] = {"value": 0, "limits": [0, 70], "ramp": 0.25}
+        bench = Bench(data | {"period": 1.0})
+        bench.run(20)
+        assert not bench.send("setpoint", values={"y": 30})
+        bench.run(90)
+        assert not bench.send(name, **payload)
+        return [sample.outputs["u"] for sample in bench.run(60)]
+
+    model = linear({}, path(gain=1.01, lags=[60, 8], delay=5))["model"]
+    assert course("model", model=model) == pytest.approx(course("heartbeat"))
 
 
 @pytest.mark.parametrize("samples", [5, 40])

@@ -11,6 +11,9 @@ from simplant.linalg import Array as Array
 Values = Mapping[str, float]
 #: It packs its samples unasked once it has this many.
 _MOST_UNPACKED = 100
+#: The rest before a resumed start fills this share of the past. An estimator may skip the oldest
+#: samples, and must still begin within it.
+_REST_SHARE = 1 / 20
 
 
 class Now(NamedTuple):
@@ -63,6 +66,8 @@ class Outlook:
         self._packed = _Columns(self._stale_after), _Columns(setpoints), _Columns(outputs)
         #: How many packed samples it is to keep, and how many of those it has.
         self._keep, self._count = 1, 0
+        #: When the rig last resumed, and the steady state that stands in for the time until then.
+        self.resumed_at, self._rest = -math.inf, Now({}, {}, {})
         #: From a name and seconds from now to that set-point then; None if it is expected to stay.
         self.setpoint: Callable[[str, Array], Array | None] = lambda *_: None
 
@@ -75,6 +80,10 @@ class Outlook:
         self._unpacked += t, sensors, setpoints, outputs
         if len(self._unpacked) >= 4 * _MOST_UNPACKED:
             self.pack()
+
+    def resume(self, t: float, rest: Now) -> None:
+        """The outputs have been safe only for a restart, and are not what the plant rested at."""
+        self.resumed_at, self._rest = t, rest
 
     def pack(self) -> None:
         """Call when no output waits. It costs least when the samples have just been read anyway."""
@@ -97,18 +106,23 @@ class Outlook:
 
         The last good reading stands in for a bad one until it is stale. A past that one lost
         reading cut off would begin in mid-step, where an estimator takes the plant to be at rest.
+        For the same reason, the past of `actuators` begins with the rest that `resume` was given.
         """
         self.pack()
         found: list[Now] = []
         wanted, driven = {*sensors}, {*actuators}
         good: dict[str, tuple[float, float]] = {}
+        resumed_at, reaches_rest = self.resumed_at if driven else -math.inf, False
         for age in range(min(count, self._count), 0, -1):
             t, (readings, *others) = self._times[-age], (each.row(age) for each in self._packed)
             good |= {name: (t, readings[name]) for name in wanted & readings.keys()}
             held = {n: y for n, (then, y) in good.items() if t - then <= self._stale_after[n]}
             now = Now(readings | held, *others)
-            if held.keys() == wanted and now.outputs.keys() >= driven:
+            if t > resumed_at and held.keys() == wanted and now.outputs.keys() >= driven:
                 found.append(now)
             else:
                 found.clear()
+                reaches_rest = t <= resumed_at
+        if reaches_rest and self._rest.sensors.keys() >= wanted:
+            return [self._rest] * math.ceil(_REST_SHARE * (len(found) + 1)) + found
         return found
