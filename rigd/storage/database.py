@@ -53,10 +53,41 @@ class Handover(NamedTuple):
     open_datasets: Sequence[datasets.Entry] = ()
 
 
-def _has_run(db: sqlite3.Connection, starts: Sequence[float]) -> bool:
-    """A run that goes on in a new file gets another number there, but keeps its start."""
-    query = "SELECT 1 FROM runs WHERE started = ?"
-    return any(db.execute(query, (start,)).fetchall() for start in starts)
+class Watermark(NamedTuple):
+    """The newest rows that a run has stored. A copy of the file that has them lacks nothing."""
+
+    #: A run that goes on in a new file gets another number there, but keeps its start.
+    started: float
+    seq: int | None = None
+    #: Only one that was stored after that sample, since ageing may delete any earlier one.
+    event: EventRow | None = None
+
+
+class Predecessor(NamedTuple):
+    """What the run before a reload has left in the file."""
+
+    watermark: Watermark
+    open_datasets: Sequence[datasets.Entry]
+
+
+def _run_number(db: sqlite3.Connection, started: float) -> int | None:
+    query = "SELECT max(run) FROM runs WHERE started = ?"
+    number: int | None = db.execute(query, (started,)).fetchone()[0]
+    return number
+
+
+def _has_event(db: sqlite3.Connection, run: int, event: EventRow) -> bool:
+    query = "SELECT 1 FROM events WHERE run = ? AND t = ? AND event = ?"
+    return bool(db.execute(query, (run, event.t, event.json)).fetchall())
+
+
+def _last_moment(db: sqlite3.Connection, number: int | None) -> datasets.Moment | None:
+    for run in RecordFile(db).runs(number, number) if number else ():
+        end = 0.0, run.started
+        with contextlib.suppress(Damaged):
+            end = run.ends[1]
+        return datasets.Moment(run.number, *end)
+    return None
 
 
 class Database:
@@ -87,10 +118,13 @@ class Database:
         self.sample_bytes: float | None = None
         #: A new file takes over the settings in effect, and the datasets that are open.
         self.run, self._settings, self.open_datasets = handover or Handover()
-        #: The starts of runs before a reload. When first opened, the file must have one of them.
-        self.follows: Sequence[float] = ()
-        #: The starts of runs after a reload. If one of them has begun a new file, it has said so.
-        self.followed_by: Sequence[float] = ()
+        #: Whenever the file is opened, it must have these rows, or else those of the predecessor.
+        self.watermark: Watermark | None = None
+        self.predecessor: Predecessor | None = None
+        #: Whether a run after a reload has taken to the file. It is then that run which reports.
+        self.is_superseded = False
+        #: Whether the file has been replaced, and nothing is stored in the new one yet.
+        self._is_new_file = False
         #: Set it after another connection has changed the datasets.
         self.datasets_changed = False
         self._pages = (limits.max_megabytes or math.inf) * 1e6 / _PAGE
@@ -153,7 +187,7 @@ class Database:
         if self._limits.max_megabytes or self._limits.keep_days:
             self._ageing = Ageing(db, self._limits, self._report)
         if self._is_another_file(db):
-            if _has_run(db, self.followed_by):
+            if self.is_superseded:
                 self._forget_file()
             else:
                 self._start_new_file("replaced", f"{self._path} was removed, moved or replaced")
@@ -162,10 +196,19 @@ class Database:
         return db
 
     def _is_another_file(self, db: sqlite3.Connection) -> bool:
-        if self.run:
-            query = "SELECT 1 FROM runs WHERE run = ? AND started = ?"
-            return not db.execute(query, (self.run, self._head[0])).fetchone()
-        return bool(self.follows) and not _has_run(db, self.follows)
+        """Whether it lacks what has been stored, as even a backup from the same run does."""
+        if not (mark := self.watermark or (self.predecessor and self.predecessor.watermark)):
+            return False
+        if not (run := _run_number(db, mark.started)):
+            return True
+        if mark.event and not _has_event(db, run, mark.event):
+            return True
+        if mark.seq is not None:
+            # A writer that died may have stored later samples, and then aged this one out.
+            last = LAST_SEQ if self._ageing else mark.seq
+            with contextlib.suppress(Damaged):
+                return not BlockTable(db, run).count(mark.seq, last)
+        return False
 
     def append(
         self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool = True
@@ -196,9 +239,9 @@ class Database:
         self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool
     ) -> None:
         try:
-            if self._connection and (change := self._watch.check()):
-                self._leave_file(self._connection, change)
+            self.leave_if_changed()
             db = self._connection or self._open()
+            mark = self._watermark_after(samples, events)
             if self._is_taken_over:
                 samples, events = self._take_over(db, samples, events)
             self._limit_wal(db)
@@ -217,23 +260,29 @@ class Database:
         except OSError:
             self._keep_to_limits()  # On a full disk, data that is due to go makes room.
             raise
-        self._is_taken_over = False
+        self.watermark, self._is_taken_over, self._is_new_file = mark, False, False
         self._newest = (self.run or 0, samples[-1].point.seq) if samples else self._newest
         self._unpacked, self._untrimmed = self._unpacked + size, self._untrimmed + most
+
+    def _watermark_after(self, samples: Sequence[Row], events: Sequence[EventRow]) -> Watermark:
+        if samples:
+            return Watermark(self._head[0], samples[-1].point.seq)
+        mark = self.watermark or Watermark(self._head[0])
+        newest = next((each for each in reversed(events) if each.type != SETTINGS), mark.event)
+        return mark._replace(event=newest)
 
     def _take_over(
         self, db: sqlite3.Connection, samples: Sequence[Row], events: Sequence[EventRow]
     ) -> tuple[Sequence[Row], Sequence[EventRow]]:
         """Go on with a run where an earlier writer has left it. Returns the rows that it lacks."""
-        query = "SELECT max(run) FROM runs WHERE started = ?"
-        if not (run := db.execute(query, self._head[:1]).fetchone()[0]):
+        if not (run := _run_number(db, self._head[0])):
             return samples, events
-        self.run, self.datasets_changed = run, True
+        if not self._is_new_file:  # That still needs the settings and the open datasets.
+            self.run, self.datasets_changed = run, True
         with contextlib.suppress(Damaged):
             if newest := BlockTable(db, run).before(LAST_SEQ):
                 samples = [row for row in samples if row.point.seq > newest.seq]
-        query = "SELECT 1 FROM events WHERE run = ? AND t = ? AND event = ?"
-        return samples, [e for e in events if not db.execute(query, (run, e.t, e.json)).fetchall()]
+        return samples, [event for event in events if not _has_event(db, run, event)]
 
     def _defer_syncs(self, db: sqlite3.Connection) -> None:
         """In WAL mode, FULL adds to NORMAL only a sync of the log after each commit.
@@ -275,8 +324,13 @@ class Database:
         return size
 
     def _begin_run(self, db: sqlite3.Connection) -> int:
-        self._interrupt_programs(db, db.execute("SELECT max(run) FROM runs").fetchone()[0])
-        run = db.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head).lastrowid
+        """In a backup that has this run already, the run goes on after a gap."""
+        newest = db.execute("SELECT max(run) FROM runs").fetchone()[0]
+        if self._is_new_file and not self.is_superseded and (end := _last_moment(db, newest)):
+            datasets.interrupt_others(db, self.open_datasets, end)
+        if not (run := _run_number(db, self._head[0]) if self._is_new_file else None):
+            self._interrupt_programs(db, newest)
+            run = db.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head).lastrowid
         assert run
         for entry in self.open_datasets:  # Their file has gone, and they go on in this one.
             if not datasets.entries(db, "status = ? AND began = ?", datasets.OPEN, entry.began):
@@ -285,11 +339,8 @@ class Database:
         return run
 
     def _interrupt_programs(self, db: sqlite3.Connection, number: int | None) -> None:
-        for run in RecordFile(db).runs(number, number) if number else ():
-            end = 0.0, run.started
-            with contextlib.suppress(Damaged):
-                end = run.ends[1]
-            datasets.interrupt_programs(db, datasets.Moment(run.number, *end))
+        if end := _last_moment(db, number):
+            datasets.interrupt_programs(db, end)
 
     def upkeep(self) -> None:
         """A failure here is not one of the rows just written. The next write meets it again."""
@@ -297,8 +348,7 @@ class Database:
         assert db
         if self.datasets_changed:
             self.datasets_changed, self._checkpoint_due = False, 0.0
-            with contextlib.suppress(sqlite3.Error):
-                self.open_datasets = datasets.entries(db, "status = ?", datasets.OPEN)
+            self._read_open_datasets(db)
         # While the log is held open, packing or deleting would only make it longer.
         is_full = self._unpacked > self._pack_at * (1 - self._pack_early)
         if is_full and self.run and not self.held_open:
@@ -315,6 +365,10 @@ class Database:
         if is_due or self._wal_pages < _MAX_WAL_PAGES:  # Only a checkpoint changes the file.
             with contextlib.suppress(OSError):
                 self._watch.accept_checkpoint()
+
+    def _read_open_datasets(self, db: sqlite3.Connection) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self.open_datasets = datasets.entries(db, "status = ?", datasets.OPEN)
 
     def _pack(self, db: sqlite3.Connection, run: int) -> float | None:
         with contextlib.suppress(sqlite3.Error), db:
@@ -335,9 +389,14 @@ class Database:
             if copied == written and not busy:
                 self._watch.checkpointed = self._newest
 
-    def _leave_file(self, db: sqlite3.Connection, change: Change) -> None:
-        match change:
+    def leave_if_changed(self) -> None:
+        """Close a file that others have changed. What that has cost is seen at the next opening."""
+        if not (db := self._connection):
+            return
+        match self._watch.check():
             case Change.GONE:
+                if self.datasets_changed and self.run:
+                    self._read_open_datasets(db)
                 with contextlib.suppress(sqlite3.Error):  # A moved file gets its last rows.
                     db.execute(_TRUNCATE_WAL)
                 self.close()
@@ -346,7 +405,6 @@ class Database:
                 with self._watch.moved_away():  # Closing would checkpoint into the new content.
                     self.close()
                     self._watch.remove_log()
-                self._start_new_file("replaced", f"{self._path} was overwritten")
             case Change.LOG_GONE:
                 db.execute(_TRUNCATE_WAL)
                 self.close()
@@ -363,14 +421,18 @@ class Database:
 
     def _forget_file(self) -> None:
         """The next has no earlier run, so a dataset from one begins before this run's start."""
+        if earlier := self.predecessor:  # A program's dataset has ended with its run.
+            self.open_datasets = [e for e in earlier.open_datasets if e.kind == datasets.MANUAL]
+        if self.is_superseded:  # The later run carries the others over, and may have ended them.
+            self.open_datasets = [e for e in self.open_datasets if e.kind != datasets.MANUAL]
         self.open_datasets = [
             entry._replace(first_t=round(min(entry.began - self._head[0], 0.0), 6))
-            if self.run and entry.first_run != self.run
+            if earlier or (self.run and entry.first_run != self.run)
             else entry
             for entry in self.open_datasets
         ]
         self.run = self._newest = self._watch.checkpointed = None
-        self.follows = ()
+        self.watermark, self.predecessor, self._is_new_file = None, None, True
 
     def _limit_wal(self, db: sqlite3.Connection) -> None:
         """While an outside reader keeps a cursor open, the log cannot be checkpointed."""
@@ -390,6 +452,8 @@ class Database:
 
     def finish(self) -> None:
         """The run has ended: pack the rest, give free pages back, and close."""
+        with contextlib.suppress(OSError, sqlite3.Error):
+            self.leave_if_changed()
         if (db := self._connection) and self.run:
             with contextlib.suppress(OSError, sqlite3.Error):
                 self._require_room(self._unpacked)

@@ -21,7 +21,7 @@ from rigd.spec.duration import time_of
 from rigd.spec.secrets import redacted
 from rigd.storage.backlog import Marker
 from rigd.storage.block_table import Row
-from rigd.storage.database import HELD_OPEN, SETTINGS, EventRow
+from rigd.storage.database import HELD_OPEN, SETTINGS, EventRow, Handover, Predecessor
 from rigd.storage.disk import DAY, WARN_WITHIN
 from rigd.storage.rows import RowMaker, Taken
 from rigd.storage.writer import Destination, LocalWriter, Piece, Receipt, Status, Writer
@@ -97,25 +97,38 @@ class Recording:
         self.shortage: str | None = None
         #: Set once nothing more will be added.
         self.ended = False
+        self._earlier: Recording | None = None
         self._successor: Recording | None = None
+        self._handover = Handover()
         self._snapshot = time.monotonic(), 0
 
     def follow(self, earlier: "Recording") -> None:
         """After a reload, so that a file that goes at about that time is told of exactly once."""
-        before = earlier._destination
-        if earlier.run:
-            self._destination.follows = (before.head[0],)
-        elif before.follows:
-            self._destination.follows = (*before.follows, before.head[0])
+        self._earlier = earlier
         # The earlier run may still find the file gone, when nobody takes its events any longer.
         self._unpublished, earlier._successor = earlier._unpublished, self
 
-    def _later_starts(self) -> tuple[float, ...]:
-        starts, later = list[float](), self._successor
-        while later:
-            starts.append(later._destination.head[0])
+    @property
+    def _has_taken_to_file(self) -> bool:
+        """Whether it has stored something, or reported a new file."""
+        return bool(self._status.watermark or self._files)
+
+    def _predecessor(self) -> Predecessor | None:
+        """It is looked up for each write, since the earlier run may write in between."""
+        if self._has_taken_to_file:
+            self._earlier = None
+        earlier = self._earlier
+        while earlier and not earlier._has_taken_to_file:
+            earlier = earlier._earlier
+        if earlier and (watermark := earlier._status.watermark):
+            return Predecessor(watermark, earlier._handover.open_datasets)
+        return None
+
+    def _is_superseded(self) -> bool:
+        later = self._successor
+        while later and not later._has_taken_to_file:
             later = later._successor
-        return tuple(starts)
+        return later is not None
 
     def stagger(self, phase: float) -> None:
         """Bring its periodic work forward by this share of each cycle, before the first sample."""
@@ -284,12 +297,15 @@ class Recording:
         self._newest = samples[-1] if samples else self._newest
         if changed := self._datasets_changed:
             self._datasets_changed = False
-        later = self._later_starts()
-        return Piece(samples, events, memory, self.lock_wait, changed, self.is_shutting_down, later)
+        return Piece(
+            samples, events, memory, self.lock_wait, changed, self.is_shutting_down,
+            self._predecessor(), self._is_superseded(),
+        )  # fmt: skip
 
     def _end_piece(self, piece: Piece, receipt: Receipt) -> None:
-        stored, failure, reports, status, _ = receipt
-        self._status = status or self._status
+        stored, failure, reports, status, handover = receipt
+        self._status, self._handover = status or self._status, handover or self._handover
+        self._destination.watermark = self._status.watermark
         if failure is not None:
             self._failure = failure, time.monotonic()
         if stored:

@@ -4,7 +4,9 @@ Code runs on cold caches after each wait for the disk. So the samples of a group
 committed first, and only then does the writer wait for the disk to take each: a group commit.
 """
 
+import contextlib
 import math
+import sqlite3
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 from rigd.files.sections import Record as Limits
 from rigd.storage.block_table import Row
-from rigd.storage.database import Database, EventRow, Handover, Head
+from rigd.storage.database import Database, EventRow, Handover, Head, Predecessor, Watermark
 from rigd.storage.disk import Space
 
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
@@ -32,8 +34,8 @@ class Destination:
     phase: float = 0.0
     #: Set if another writer has had it, which may have stored more than it has lived to say.
     handover: Handover | None = None
-    #: The starts of the runs that reloads have ended, from the last that was in the file.
-    follows: Sequence[float] = ()
+    #: As of the last receipt, for a writer that takes it over.
+    watermark: Watermark | None = None
 
 
 class Piece(NamedTuple):
@@ -46,8 +48,10 @@ class Piece(NamedTuple):
     #: Whether another connection has changed the datasets.
     datasets_changed: bool = False
     is_shutting_down: bool = False
-    #: The starts of the runs that reloads have begun since. After a failure they may write first.
-    followed_by: Sequence[float] = ()
+    #: After a reload, until this run has taken to the file.
+    predecessor: Predecessor | None = None
+    #: Whether a run after a reload has taken to the file. After a failure it may write first.
+    is_superseded: bool = False
 
 
 class Status(NamedTuple):
@@ -62,6 +66,7 @@ class Status(NamedTuple):
     held_open: bool = False
     is_over_limit: bool = False
     space: Space = Space()
+    watermark: Watermark | None = None
 
 
 class Receipt(NamedTuple):
@@ -97,7 +102,7 @@ class _Record:
         self._reports: list[tuple[str, str]] = []
         self.database = Database(to.path, to.limits, to.head, self._report, to.handover)
         self.database.stagger(to.phase)
-        self.database.follows = () if to.handover else to.follows
+        self.database.watermark = to.watermark
         self._error: Exception | None = None
         self._handover = to.handover
 
@@ -108,7 +113,7 @@ class _Record:
         database, self._error = self.database, None
         database.datasets_changed |= piece.datasets_changed
         database.disk.is_shutting_down = piece.is_shutting_down
-        database.followed_by = piece.followed_by
+        database.predecessor, database.is_superseded = piece.predecessor, piece.is_superseded
         database.wait_for_locks(piece.lock_wait)
         try:
             database.append(piece.samples, piece.events, piece.size, wait or bool(piece.events))
@@ -132,7 +137,7 @@ class _Record:
             error = later
         status = Status(
             database.run, database.size, database.sample_bytes, bool(database.open_datasets),
-            database.held_open, database.is_over_limit, database.disk.space,
+            database.held_open, database.is_over_limit, database.disk.space, database.watermark,
         )  # fmt: skip
         reports, self._reports = self._reports, []
         before, self._handover = self._handover, database.handover
@@ -166,12 +171,20 @@ class LocalWriter:
         records = []
         for to, piece in work:
             if not (record := self._records.get(to)):
+                self._leave_if_changed(to.path)
                 record = self._records[to] = _Record(to)
             record.commit(piece, wait)
             records.append(record)
         for record in records:
             record.sync()
         return [record.settle() for record in records]
+
+    def _leave_if_changed(self, path: Path) -> None:
+        """SQLite would apply the log of an earlier run's file to one that has replaced it."""
+        for to, record in self._records.items():
+            if to.path == path:
+                with contextlib.suppress(OSError, sqlite3.Error):
+                    record.database.leave_if_changed()
 
     def finish(self, to: Destination) -> None:
         if record := self._records.pop(to, None):

@@ -11,9 +11,12 @@ from types import SimpleNamespace
 
 import pytest
 
+from rigd import datasets
 from rigd.storage import database, disk, recorder
 from rigd.storage import recording as recording_module
 from rigd.storage.disk import DAY, Disk
+from rigd.storage.replay import replay
+from rigd.storage.runs import open_record
 from rigd.storage.writer import LocalWriter
 from tests.support.lab import quick_heater
 from tests.support.programs import rigd, wait_for
@@ -187,6 +190,7 @@ def test_samples_wait_while_another_program_locks_the_record(path):
     record(bench, 10)
     bench.close()
     assert numbers(path) == [*range(30)] and column(path, "SELECT run FROM runs") == [1]
+    assert not own_events(path)
 
 
 def test_a_disk_that_hangs_for_an_hour_loses_nothing(path, monkeypatch):
@@ -230,6 +234,7 @@ def test_a_full_disk_leaves_the_states_room_and_deletes_nothing(path, volume):
     volume.size *= 10
     bench.close()
     assert numbers(path) == [*range(6000)]
+    assert not own_events(path)
 
 
 @pytest.mark.parametrize(
@@ -305,6 +310,7 @@ def test_a_removal_just_after_a_reload_is_told(path, removed):
 
 def reloaded(path, earlier):
     later = Recorded(path)
+    later.recording.writer = earlier.recording.writer  # As in a daemon.
     later.recording.follow(earlier.recording)
     return later
 
@@ -340,6 +346,96 @@ def test_removals_before_and_after_a_reload_are_both_told(path):
     path.unlink()
     record(last, 10)
     assert [event["cause"] for event in last.recording.take_events()] == ["replaced"] * 2
+
+
+def back_up(path):
+    backup = path.with_name("backup")
+    db, copy = sqlite3.connect(path), sqlite3.connect(backup)
+    with contextlib.closing(db), contextlib.closing(copy):
+        db.backup(copy)
+    return backup
+
+
+def causes(bench):
+    return [event["cause"] for event in bench.recording.take_events()]
+
+
+@pytest.mark.parametrize("restore", [shutil.copyfile, os.replace])
+@pytest.mark.usefixtures("alone_or_in_a_group")
+def test_a_run_goes_on_in_a_backup_of_itself(path, restore):
+    record(bench := Recorded(path), 10)
+    backup = back_up(path)
+    bench.begin("night")
+    record(bench, 10)
+    restore(backup, path)
+    record(bench, 10)
+    bench.close()
+    assert causes(bench) == [event["cause"] for event in own_events(path)] == ["replaced"]
+    assert stored(path) == {1: [*range(10), *range(20, 30)]}
+    (night,) = datasets(path)
+    assert (night.status, [gap["cause"] for gap in night.gaps]) == ("open", ["lost"])
+    with open_record(path) as restored:
+        assert "The 10 before it are identical" in replay(restored.run(1)).message
+
+
+@pytest.mark.parametrize("order", ["aAbB", "AbB", "bBA", "baAB", "abAB", "AcC", "cbaABC"])
+@pytest.mark.parametrize("content", ["backup", "empty", "junk"])
+def test_a_replacement_around_a_reload_is_told_once_and_datasets_go_on(path, content, order):
+    """A small letter is a write of that run, and a capital is its end."""
+    record(first := Recorded(path), 10)
+    other = back_up(path)
+    if content != "backup":
+        other.write_text("junk" * 3000 * (content == "junk"))
+    first.begin("night")
+    record(first, 10)
+    other.replace(path)
+    runs = {"a": first, "b": (second := reloaded(path, first)), "c": reloaded(path, second)}
+    for name in order:
+        record(runs[name], 10) if name.islower() else runs[name.lower()].close()
+    assert causes(second) == ["damaged" if content == "junk" else "replaced"]
+    assert len(own_events(path)) == 1
+    assert len(numbers(path)) == 10 * (sum(map(str.islower, order)) + (content == "backup"))
+    assert column(path, "SELECT name FROM datasets WHERE status = 'open'") == ["night"]
+
+
+def test_a_backup_that_lacks_only_an_event_and_a_dataset_is_told(path):
+    record(bench := Recorded(path), 10)
+    backup = back_up(path)
+    bench.recording.add_event({"type": "note", "t": 9, "time": bench.began + 9, "message": "hi"})
+    bench.begin("night")
+    backup.replace(path)
+    record(bench, 1)
+    bench.close()
+    assert causes(bench) == ["replaced"]
+    assert column(path, "SELECT name FROM datasets") == ["night"]
+
+
+def test_a_backup_does_not_reopen_a_dataset_that_has_ended(path):
+    record(bench := Recorded(path), 10)
+    bench.begin("day")
+    record(bench, 10)
+    backup = back_up(path)
+    bench.end()
+    record(bench, 1)
+    bench.begin("night")
+    record(bench, 10)
+    backup.replace(path)
+    record(bench, 10)
+    bench.close()
+    assert {d.name: d.status for d in datasets(path)} == {"day": "interrupted", "night": "open"}
+
+
+def test_neither_a_whole_copy_nor_ageing_is_a_replacement(path, monkeypatch):
+    monkeypatch.setattr("rigd.storage.ageing._AGE_CHECK_EVERY", 0.0)
+    bench = Recorded(path, time.time() - DAY, record={"keep_days": 0.01})
+    bench.send("stop")
+    record(bench, 1000)
+    back_up(path).replace(path)
+    record(bench, 10)
+    bench.close()
+    record(later := reloaded(path, bench), 10)
+    later.close()
+    assert set(causes(later)) == {"deleted"}
 
 
 def test_a_daemon_tells_of_a_removed_folder_and_of_a_disk_that_fills(lab):

@@ -13,7 +13,7 @@ from rigd.storage.database import Handover
 from rigd.storage.recording import flush_together
 from rigd.storage.writer import LocalWriter, Receipt
 from rigd.storage.writer_process import WriterProcess
-from tests.storage.test_keeping import column, numbers, own_events, record
+from tests.storage.test_keeping import back_up, column, numbers, own_events, record
 from tests.support.lab import quick_heater
 from tests.support.programs import is_gone, wait_for
 from tests.support.recorded import Recorded
@@ -124,6 +124,29 @@ def test_a_new_file_gets_the_settings_and_the_open_dataset(path, process, dies):
     assert [event["cause"] for event in own_events(path)] == ["replaced"]
     assert column(path, "SELECT name FROM datasets WHERE status = 'open'") == ["night"]
     assert column(path, "SELECT count(*) FROM settings") == [1]
+
+
+@pytest.mark.parametrize("stored", [0, 1])
+def test_a_backup_is_told_once_though_the_writer_dies_around_it(path, process, stored):
+    bench = Recorded(path, controller="pid")
+    bench.recording.writer = process
+    record(bench, 5)
+    backup = back_up(path)
+    bench.begin("night")
+    record(bench, 5)
+    process.close()
+    for log in path.parent.glob("*.sqlite-*"):
+        log.unlink()
+    backup.replace(path)
+    if stored:  # A writer stores the next piece, and its receipt never arrives.
+        bench.recording.writer = Forgetful(0)
+        record(bench, 1)
+        bench.recording.writer = process
+    record(bench, 5 - stored)
+    bench.close()
+    assert [event["cause"] for event in own_events(path)] == ["replaced"]
+    assert numbers(path) == [*range(5), *range(10, 15)]
+    assert column(path, "SELECT name FROM datasets WHERE status = 'open'") == ["night"]
 
 
 def started(lab):

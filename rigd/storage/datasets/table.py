@@ -83,6 +83,14 @@ def interrupt_programs(db: sqlite3.Connection, at: Moment) -> None:
         store(db, closed(entry, at, INTERRUPTED))
 
 
+def interrupt_others(db: sqlite3.Connection, still_open: Sequence[Entry], at: Moment) -> None:
+    """A restored backup ends there, and so do those of its datasets that have been ended since."""
+    starts = {entry.began for entry in still_open}
+    for entry in entries(db, "status = ?", OPEN):
+        if entry.began not in starts:
+            store(db, closed(entry, at, INTERRUPTED))
+
+
 def follow_program(db: sqlite3.Connection, run: int, event: Mapping[str, Any]) -> None:
     """Take a `program` event, or the `restart` event of a program that is not resumed."""
     kind, status = event.get("kind", ""), event.get("status")
