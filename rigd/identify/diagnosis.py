@@ -187,6 +187,24 @@ def unexcited_loop(own: Input, output: str) -> Diagnostic:
     )
 
 
+def unknown_start(own: Input, output: str) -> Diagnostic:
+    return Diagnostic(
+        f"{own.name} responds to {output}, so the record has feedback. It starts far from its only "
+        f"set-point, so the gain depends on what {own.name} was before the first row, which the "
+        "record does not determine; give --input-before (0 if it was off), or step the set-point",
+        biases=True,
+    )
+
+
+def single_frequency(own: Input, output: str) -> Diagnostic:
+    return Diagnostic(
+        f"{own.name} responds to {output}, so the record has feedback. The set-point is one "
+        "sinusoid and the record shows no transient, so it does not determine the gain, the lags "
+        "or the delay; include the start from rest, or step the set-point",
+        biases=True,
+    )
+
+
 def disturbed_loop(own: Input, output: str) -> Diagnostic:
     return Diagnostic(
         f"{own.name} responds to {output}, so the record has feedback. The model is fitted to the "

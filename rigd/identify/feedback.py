@@ -1,16 +1,21 @@
 """Whether a controller set the input from the output."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, optimize
 
-from rigd.datafiles.series import Series
+from rigd.datafiles.series import FEWEST_ROWS, Series
 from rigd.identify.noise import white_part
-from rigd.identify.series import interval
+from rigd.identify.series import interval, rms
 from simplant.linalg import least_squares
 
 _MOST_ROWS, _FEWEST_CYCLES = 20_000, 3
 #: A control law accounts for an input if it leaves under this share of its standard deviation.
 _LEFT_BY_LAW = 0.1
+#: A constant one is "approached" if the output starts far from it: a step in the first row.
+Setpoint = Literal["held", "approached", "steady sinusoid", "other"]
 
 
 def has_feedback(t: Series, u: Series, y: Series, fitted: Series) -> bool:
@@ -21,31 +26,83 @@ def has_feedback(t: Series, u: Series, y: Series, fitted: Series) -> bool:
     u, y, fitted = (each[rows[:_MOST_ROWS]] for each in (u, y, fitted))
     busy = len(u) >= 60 and np.count_nonzero(np.diff(u)) > 0.3 * len(u)
     return _moves_with_noise(u, y - fitted) or bool(
-        busy and (_correlates_with_noise(u, y - fitted) or _follows(u, y))
+        busy and (_noise_correlation(u, y - fitted) or _follows(u, y))
     )
 
 
 def holds_one_setpoint(t: Series, u: Series, y: Series) -> bool:
-    """Whether a PID law with a constant set-point accounts for the input, up to its rounding.
+    """Only disturbances then excite the loop, and a fit tends to the controller's inverse."""
+    return setpoint_of(t, u, y) == "held"
 
-    Nothing but the disturbance then excites the loop, and a fit tends to the negative inverse
-    of the controller.
-    """
+
+def setpoint_of(t: Series, u: Series, y: Series) -> Setpoint:
+    """The set-point with which a PID law accounts for the input, up to its rounding."""
     rows = np.flatnonzero(~np.isnan(y))
     t, u, y = t[rows], u[rows], y[rows] - y[rows].mean()
-    # A start far from the set-point is a set-point step in the first row.
-    later = y[len(y) // 2 :]
-    if abs(y[0] - later.mean()) > 4 * later.std():
-        return False
     integral = np.cumsum(y[1:] * np.diff(t))
     terms = np.column_stack([y[2:], y[1:-1], y[:-2], integral[1:], t[2:]])
     terms, moves = terms - terms.mean(axis=0), u[2:] - u[2:].mean()
     terms /= np.maximum(np.abs(terms).max(axis=0), 1e-300)
-    left = np.std(moves - terms @ least_squares(terms, moves))
+    left = float(np.std(moves - terms @ least_squares(terms, moves)))
     # The two levels of a thermostat are no rounding: its switching does excite the plant.
     resolution = min(np.diff(np.unique(u)), default=0.0)
     rounding = resolution / 3 if resolution < 0.3 * np.ptp(u) else 0.0
-    return bool(left < max(_LEFT_BY_LAW * np.std(moves), rounding))
+    allowed = max(_LEFT_BY_LAW * float(np.std(moves)), rounding)
+    if not left < allowed:
+        return "other"
+    later = y[len(y) // 2 :]
+    if abs(y[0] - later.mean()) > 4 * later.std():
+        return "approached"
+    if (cycles := _setpoint_cycles(t[2:], moves, terms, left, allowed)) is None:
+        return "held"
+    return "other" if _opens_with_transient(t[2:], y[2:], cycles) else "steady sinusoid"
+
+
+def plant_sign(u: Series, y: Series) -> float:
+    """The sign of a gain that makes the feedback negative; 0 if the record does not show it."""
+    rows = np.flatnonzero(~np.isnan(y))
+    return -float(np.sign(_noise_correlation(u[rows], y[rows])))
+
+
+def _wave(t: Series, cycles: float) -> Series:
+    angle = 2 * np.pi * cycles * (t - t[0]) / np.ptp(t)
+    return np.column_stack([np.sin(angle), np.cos(angle), np.ones(len(t))])
+
+
+def _setpoint_cycles(
+    t: Series, moves: Series, terms: Series, left: float, allowed: float
+) -> float | None:
+    """Of a sinusoidal set-point, if the law needs one that adds more than `allowed` to the input.
+
+    At a single frequency some PID law relates any input to any output. That law leaves the noise
+    and the transients (`left`), which the true one accounts for. A sinusoidal disturbance
+    reaches the input through the output, and needs no term of its own.
+    """
+
+    def with_wave(cycles: float) -> tuple[float, float]:
+        """What is left then, and the size of the wave."""
+        wave = _wave(t, cycles)
+        both = np.hstack([terms, wave])
+        weights = least_squares(both, moves)
+        return float(np.std(moves - both @ weights)), float(np.std(wave @ weights[-3:]))
+
+    even = np.interp(np.linspace(t[0], t[-1], len(t)), t, moves)
+    peak = float(np.argmax(np.abs(fft.rfft(even, 4 * len(even))))) / 4
+    if peak < 1:
+        return None
+    found = optimize.minimize_scalar(
+        lambda cycles: with_wave(cycles)[0], bounds=(peak - 0.5, peak + 0.5), method="bounded"
+    )
+    rest, size = with_wave(float(found.x))
+    return float(found.x) if rest < left / 2 and size > allowed else None
+
+
+def _opens_with_transient(t: Series, y: Series, cycles: float) -> bool:
+    """Whether the output starts off the sinusoid that it follows in the record's later half."""
+    wave, later = _wave(t, cycles), slice(len(t) // 2, None)
+    residual = y - wave @ least_squares(wave[later], y[later])
+    opening = max(int(len(t) / cycles / 8), FEWEST_ROWS)
+    return rms(residual[:opening]) > 2 * rms(residual[later])
 
 
 def _moves_with_noise(u: Series, residual: Series) -> bool:
@@ -68,11 +125,11 @@ def _moves_with_noise(u: Series, residual: Series) -> bool:
     return bool(max(map(abs, shares)) > max(0.25 * count, 4 * np.sqrt(count)))
 
 
-def _correlates_with_noise(u: Series, residual: Series) -> bool:
-    """Signs alone, so that the few jumps of a set-point do not drown the rest."""
+def _noise_correlation(u: Series, residual: Series) -> float:
+    """0 unless it is significant. Of signs alone, so that a set-point's jumps do not drown it."""
     u, r = np.sign(np.diff(u, 2)), np.sign(np.diff(residual, 2))
-    shares = (np.mean(u[lag:] * r[: len(r) - lag]) for lag in (0, 1))
-    return bool(max(map(abs, shares)) > max(0.25, 7 / np.sqrt(len(u))))
+    share = max((float(np.mean(u[lag:] * r[: len(r) - lag])) for lag in (0, 1)), key=abs)
+    return share if abs(share) > max(0.25, 7 / np.sqrt(len(u))) else 0.0
 
 
 def _follows(u: Series, y: Series) -> bool:

@@ -6,6 +6,7 @@
 4. `choice.py` drops the inputs that do nothing and, for "auto", picks the simplest form.
 5. The fit is finished on all rows. Under feedback, `closed_loop.py` may have a better one.
 6. `diagnosis.py` and `identifiability.py` give the warnings.
+7. For a loop that starts far from its only set-point, `startup.py` checks the earlier input.
 """
 
 import math
@@ -22,7 +23,7 @@ from rigd.identify.choice import Found, beats, only, simplest, without_insignifi
 from rigd.identify.closed_loop import unbiased
 from rigd.identify.diagnosis import Diagnostic
 from rigd.identify.drift import with_evident_drift
-from rigd.identify.feedback import has_feedback, holds_one_setpoint
+from rigd.identify.feedback import has_feedback, holds_one_setpoint, plant_sign, setpoint_of
 from rigd.identify.fitted import FittedPath, LinearFit
 from rigd.identify.forms import FORMS, Form, Shape
 from rigd.identify.initial import (
@@ -37,6 +38,7 @@ from rigd.identify.linear_errors import linear_errors
 from rigd.identify.response import Steps
 from rigd.identify.search import ModelSet, Search
 from rigd.identify.series import CannotFit
+from rigd.identify.startup import earlier_source
 from rigd.identify.uncertainty import explained, misfits
 from rigd.spec.declare import unknown
 
@@ -95,7 +97,47 @@ def fit_output(
     """
     if model not in LINEAR_MODELS:
         raise UsageError(unknown("model", model, LINEAR_MODELS))
-    form = FORMS[{"auto": "fopdt", "lead": "inverse"}.get(model, model)]
+    fit, own, form = _fit(inputs, y, model, name, others, near), inputs[0], _form(model)
+    outputs = series.measured(y, name, len(own.t))
+    if len(inputs) > 1 or not has_feedback(own.t, own.values, outputs, fit.fitted):
+        return fit
+    setpoint, source = setpoint_of(own.t, own.values, outputs), fit.earlier[0][1]
+    if setpoint == "steady sinusoid":
+        return _refused(fit, own.t, outputs, name, diagnosis.single_frequency(own, name))
+    if setpoint != "approached":
+        return fit
+    sign = plant_sign(own.values, outputs)
+    if own.given is None and (source != "estimated" or fit.gain * sign < 0):
+        search = prepare(inputs, y, name, form)[0]
+        if (likeliest := earlier_source(search, own, form, sign)) is None:
+            return _refused(fit, own.t, outputs, name, diagnosis.unknown_start(own, name))
+        if likeliest != source:
+            before = 0.0 if likeliest == "zero" else float(own.values[0])
+            fit = _fit([own._replace(given=before)], y, model, name, others, near)
+            fit = replace(fit, earlier=[(before, likeliest)])
+    if fit.gain * sign < 0:
+        return _refused(fit, own.t, outputs, name, diagnosis.unexcited_loop(own, name))
+    return fit
+
+
+def _form(model: str) -> Form:
+    return FORMS[{"auto": "fopdt", "lead": "inverse"}.get(model, model)]
+
+
+def _refused(fit: LinearFit, t: Series, y: Series, name: str, why: Diagnostic) -> LinearFit:
+    findings = [*map(Diagnostic, misfits(name, t, y, fit.fitted)), why]
+    return _with_findings(_undetermined(fit), findings)
+
+
+def _fit(
+    inputs: Sequence[Input],
+    y: ArrayLike,
+    model: str,
+    name: str,
+    others: Sequence[Input],
+    near: Shape | None,
+) -> LinearFit:
+    form = _form(model)
     t, (search, outputs, start) = inputs[0].t, prepare(inputs, y, name, form)
     trial = search.refine(start, [near.as_form(form)]) if near else search.first(start)
     whole, minima = search, search.minima if len(inputs) == 1 else []
