@@ -21,6 +21,7 @@ from rigd.storage.disk import Disk
 from rigd.storage.file_watch import Change, FileWatch
 from rigd.storage.places import make_rig_folder
 from rigd.storage.runs import RecordFile
+from rigd.storage.watermark import Predecessor, Watermark, has_event, run_number
 
 _PAGE, _MAX_WAL_PAGES = 4096, 1000
 #: The write-ahead log (WAL) is checkpointed this often, so that a copy of the file lacks little.
@@ -51,34 +52,6 @@ class Handover(NamedTuple):
     run: int | None = None
     settings: Sequence[EventRow] = ()
     open_datasets: Sequence[datasets.Entry] = ()
-
-
-class Watermark(NamedTuple):
-    """The newest rows that a run has stored. A copy of the file that has them lacks nothing."""
-
-    #: A run that goes on in a new file gets another number there, but keeps its start.
-    started: float
-    seq: int | None = None
-    #: Only one that was stored after that sample, since ageing may delete any earlier one.
-    event: EventRow | None = None
-
-
-class Predecessor(NamedTuple):
-    """What the run before a reload has left in the file."""
-
-    watermark: Watermark
-    open_datasets: Sequence[datasets.Entry]
-
-
-def _run_number(db: sqlite3.Connection, started: float) -> int | None:
-    query = "SELECT max(run) FROM runs WHERE started = ?"
-    number: int | None = db.execute(query, (started,)).fetchone()[0]
-    return number
-
-
-def _has_event(db: sqlite3.Connection, run: int, event: EventRow) -> bool:
-    query = "SELECT 1 FROM events WHERE run = ? AND t = ? AND event = ?"
-    return bool(db.execute(query, (run, event.t, event.json)).fetchall())
 
 
 def _last_moment(db: sqlite3.Connection, number: int | None) -> datasets.Moment | None:
@@ -197,18 +170,8 @@ class Database:
 
     def _is_another_file(self, db: sqlite3.Connection) -> bool:
         """Whether it lacks what has been stored, as even a backup from the same run does."""
-        if not (mark := self.watermark or (self.predecessor and self.predecessor.watermark)):
-            return False
-        if not (run := _run_number(db, mark.started)):
-            return True
-        if mark.event and not _has_event(db, run, mark.event):
-            return True
-        if mark.seq is not None:
-            # A writer that died may have stored later samples, and then aged this one out.
-            last = LAST_SEQ if self._ageing else mark.seq
-            with contextlib.suppress(Damaged):
-                return not BlockTable(db, run).count(mark.seq, last)
-        return False
+        mark = self.watermark or (self.predecessor and self.predecessor.watermark)
+        return mark is not None and not mark.is_in(db, ages=self._ageing is not None)
 
     def append(
         self, samples: Sequence[Row], events: Sequence[EventRow], most: int, wait: bool = True
@@ -268,21 +231,21 @@ class Database:
         if samples:
             return Watermark(self._head[0], samples[-1].point.seq)
         mark = self.watermark or Watermark(self._head[0])
-        newest = next((each for each in reversed(events) if each.type != SETTINGS), mark.event)
-        return mark._replace(event=newest)
+        newest_first = ((each.t, each.json) for each in reversed(events) if each.type != SETTINGS)
+        return mark._replace(event=next(newest_first, mark.event))
 
     def _take_over(
         self, db: sqlite3.Connection, samples: Sequence[Row], events: Sequence[EventRow]
     ) -> tuple[Sequence[Row], Sequence[EventRow]]:
         """Go on with a run where an earlier writer has left it. Returns the rows that it lacks."""
-        if not (run := _run_number(db, self._head[0])):
+        if not (run := run_number(db, self._head[0])):
             return samples, events
         if not self._is_new_file:  # That still needs the settings and the open datasets.
             self.run, self.datasets_changed = run, True
         with contextlib.suppress(Damaged):
             if newest := BlockTable(db, run).before(LAST_SEQ):
                 samples = [row for row in samples if row.point.seq > newest.seq]
-        return samples, [event for event in events if not _has_event(db, run, event)]
+        return samples, [each for each in events if not has_event(db, run, each.t, each.json)]
 
     def _defer_syncs(self, db: sqlite3.Connection) -> None:
         """In WAL mode, FULL adds to NORMAL only a sync of the log after each commit.
@@ -328,7 +291,7 @@ class Database:
         newest = db.execute("SELECT max(run) FROM runs").fetchone()[0]
         if self._is_new_file and not self.is_superseded and (end := _last_moment(db, newest)):
             datasets.interrupt_others(db, self.open_datasets, end)
-        if not (run := _run_number(db, self._head[0]) if self._is_new_file else None):
+        if not (run := run_number(db, self._head[0]) if self._is_new_file else None):
             self._interrupt_programs(db, newest)
             run = db.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?)", self._head).lastrowid
         assert run

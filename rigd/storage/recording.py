@@ -21,9 +21,10 @@ from rigd.spec.duration import time_of
 from rigd.spec.secrets import redacted
 from rigd.storage.backlog import Marker
 from rigd.storage.block_table import Row
-from rigd.storage.database import HELD_OPEN, SETTINGS, EventRow, Handover, Predecessor
+from rigd.storage.database import HELD_OPEN, SETTINGS, EventRow, Handover
 from rigd.storage.disk import DAY, WARN_WITHIN
 from rigd.storage.rows import RowMaker, Taken
+from rigd.storage.watermark import Predecessor
 from rigd.storage.writer import Destination, LocalWriter, Piece, Receipt, Status, Writer
 from rigd.text import clock
 

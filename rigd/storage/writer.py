@@ -15,8 +15,9 @@ from typing import NamedTuple, Protocol
 
 from rigd.files.sections import Record as Limits
 from rigd.storage.block_table import Row
-from rigd.storage.database import Database, EventRow, Handover, Head, Predecessor, Watermark
+from rigd.storage.database import Database, EventRow, Handover, Head
 from rigd.storage.disk import Space
+from rigd.storage.watermark import Predecessor, Watermark
 
 #: A group commit adds its own duration to what a power cut can lose. Where it would take more than
 #: this many seconds, as on a slow disk, each record is written alone.
