@@ -199,8 +199,7 @@ def unknown_start(own: Input, output: str) -> Diagnostic:
 def single_frequency(own: Input, output: str) -> Diagnostic:
     return Diagnostic(
         f"{own.name} responds to {output}, so the record has feedback. The set-point is one "
-        "sinusoid and the record shows no transient, so it does not determine the gain, the lags "
-        "or the delay; include the start from rest, or step the set-point",
+        "sinusoid, which does not determine the gain, the lags and the delay; step the set-point",
         biases=True,
     )
 

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize
 
-from rigd.datafiles.series import FEWEST_ROWS, Series
+from rigd.datafiles.series import Series
 from rigd.identify.noise import white_part
-from rigd.identify.series import interval, rms
+from rigd.identify.series import interval
 from simplant.linalg import least_squares
 
 _MOST_ROWS, _FEWEST_CYCLES = 20_000, 3
 #: A control law accounts for an input if it leaves under this share of its standard deviation.
 _LEFT_BY_LAW = 0.1
 #: A constant one is "approached" if the output starts far from it: a step in the first row.
-Setpoint = Literal["held", "approached", "steady sinusoid", "other"]
+Setpoint = Literal["held", "approached", "sinusoid", "other"]
 
 
 def has_feedback(t: Series, u: Series, y: Series, fitted: Series) -> bool:
@@ -53,9 +53,7 @@ def setpoint_of(t: Series, u: Series, y: Series) -> Setpoint:
     later = y[len(y) // 2 :]
     if abs(y[0] - later.mean()) > 4 * later.std():
         return "approached"
-    if (cycles := _setpoint_cycles(t[2:], moves, terms, left, allowed)) is None:
-        return "held"
-    return "other" if _opens_with_transient(t[2:], y[2:], cycles) else "steady sinusoid"
+    return "sinusoid" if _needs_wave(t[2:], moves, terms, left, allowed) else "held"
 
 
 def plant_sign(u: Series, y: Series) -> float:
@@ -69,10 +67,8 @@ def _wave(t: Series, cycles: float) -> Series:
     return np.column_stack([np.sin(angle), np.cos(angle), np.ones(len(t))])
 
 
-def _setpoint_cycles(
-    t: Series, moves: Series, terms: Series, left: float, allowed: float
-) -> float | None:
-    """Of a sinusoidal set-point, if the law needs one that adds more than `allowed` to the input.
+def _needs_wave(t: Series, moves: Series, terms: Series, left: float, allowed: float) -> bool:
+    """Whether the law needs a sinusoidal set-point that adds more than `allowed` to the input.
 
     At a single frequency some PID law relates any input to any output. That law leaves the noise
     and the transients (`left`), which the true one accounts for. A sinusoidal disturbance
@@ -89,20 +85,12 @@ def _setpoint_cycles(
     even = np.interp(np.linspace(t[0], t[-1], len(t)), t, moves)
     peak = float(np.argmax(np.abs(fft.rfft(even, 4 * len(even))))) / 4
     if peak < 1:
-        return None
+        return False
     found = optimize.minimize_scalar(
         lambda cycles: with_wave(cycles)[0], bounds=(peak - 0.5, peak + 0.5), method="bounded"
     )
     rest, size = with_wave(float(found.x))
-    return float(found.x) if rest < left / 2 and size > allowed else None
-
-
-def _opens_with_transient(t: Series, y: Series, cycles: float) -> bool:
-    """Whether the output starts off the sinusoid that it follows in the record's later half."""
-    wave, later = _wave(t, cycles), slice(len(t) // 2, None)
-    residual = y - wave @ least_squares(wave[later], y[later])
-    opening = max(int(len(t) / cycles / 8), FEWEST_ROWS)
-    return rms(residual[:opening]) > 2 * rms(residual[later])
+    return rest < left / 2 and size > allowed
 
 
 def _moves_with_noise(u: Series, residual: Series) -> bool:

@@ -102,7 +102,7 @@ def fit_output(
     if len(inputs) > 1 or not has_feedback(own.t, own.values, outputs, fit.fitted):
         return fit
     setpoint, source = setpoint_of(own.t, own.values, outputs), fit.earlier[0][1]
-    if setpoint == "steady sinusoid":
+    if setpoint == "sinusoid":
         return _refused(fit, own.t, outputs, name, diagnosis.single_frequency(own, name))
     if setpoint != "approached":
         return fit

@@ -47,15 +47,9 @@ def test_an_ambiguous_start_needs_the_earlier_input(options, before):
     assert fit_linear(*record, input_before=before).gain == pytest.approx(2, rel=0.05)
 
 
-def test_a_sinusoidal_setpoint_from_rest_determines_the_gain():
-    fit = fit_linear(*loop(1, 60, 10.0, sinusoid, 6000))
-    assert fit.gain == pytest.approx(2, rel=0.05)
-    assert fit.gain_error < 0.1
-    assert not fit.biased
-
-
-def test_a_sinusoidal_setpoint_from_mid_cycle_determines_no_gain():
-    fit = fit_linear(*(each[1084:] for each in loop(1, 60, 10.0, sinusoid, 3000)))
+@pytest.mark.parametrize(("first", "rows"), [(0, 6000), (1084, 3000)])
+def test_a_sinusoidal_setpoint_determines_no_model(first, rows):
+    fit = fit_linear(*(each[first:] for each in loop(1, 60, 10.0, sinusoid, rows)))
     assert fit.gain_error == np.inf
     assert "one sinusoid" in fit.warnings[-1]
 
