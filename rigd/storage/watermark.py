@@ -23,8 +23,8 @@ class Watermark(NamedTuple):
         """If it `ages`, a writer that died may have stored later samples, and deleted this one."""
         if not (run := run_number(db, self.started)):
             return False
-        if self.event and not has_event(db, run, *self.event):
-            return False
+        if self.event:
+            return has_event(db, run, *self.event)
         if self.seq is not None:
             with contextlib.suppress(Damaged):
                 return bool(BlockTable(db, run).count(self.seq, LAST_SEQ if ages else self.seq))
