@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from rigd.control.base import Controller, Now, Start
 from rigd.control.support.outlook import Array
-from rigd.control.support.takeover import Takeover, samples_needed
+from rigd.control.support.takeover import Takeover
 from rigd.core.outputs import Outputs
 from rigd.core.performance import Performance
 from rigd.core.readings import Readings
@@ -170,7 +170,7 @@ class Automatic:
                 now._replace(sensors=self._takeover.hidden(values)),
                 Start(False, self._slopes()),
             )
-        elif old is not None and not entering and self._has_past_for(controller):
+        elif old is not None and not entering:
             self._takeover.start(controller, now, Start(False, self._slopes()))
         else:
             self._takeover.end()
@@ -186,11 +186,6 @@ class Automatic:
         if new.context.model is old.context.model:
             return True
         return new.has_law_of(old) and not self._takeover.transient
-
-    def _has_past_for(self, controller: Controller) -> bool:
-        """After a restart, the samples do not show what has moved the plant."""
-        needed = samples_needed(controller) * controller.context.period
-        return self._readings.t - self._settings.outlook.resumed_at >= needed
 
     def _setpoint_ahead(self, name: str, times: Array) -> Array | None:
         controller, programs = self._settings.controller, self._supervisor.programs

@@ -105,6 +105,24 @@ def test_a_select_at_rest_after_a_restart_moves_no_output(then, samples):
     assert [sample.outputs["u"] for sample in bench.run(40)] == pytest.approx([held] * 40, abs=0.5)
 
 
+@pytest.mark.parametrize("modes", [[], ["off", "auto"]])
+def test_a_step_that_begins_after_a_restart_is_taken_over(modes):
+    pid = {"type": "pid", "measure": "y", "drive": "u", "kc": 3, "ti": 100}
+    data = linear(pid, path(gain=1, lags=[100, 10], delay=3), limits=(0, 100))
+    data["controllers"]["calm"] = pid | {"kc": 0.7}
+    data["setpoints"]["y"] = {"value": 20, "limits": [0, 70]}
+    bench = Bench(data | {"period": 1.0, "start": "resume", "controller": "it"})
+    bench.run(600)
+    bench.core, bench.tick = Core(bench.rig, bench.core.saved()), -1
+    bench.run(10)
+    for mode in modes:
+        assert not bench.send("mode", mode=mode)
+    assert not bench.send("setpoint", values={"y": 50})
+    bench.run(10)
+    assert not bench.send("select", controller="calm")
+    assert peak(bench) < 50 + 0.1 * 30
+
+
 def test_a_corrected_model_ends_a_takeover_that_rests_on_the_wrong_one():
     right = linear({}, path(gain=1, lags=[60, 8], delay=5))["model"]
     pid = {"type": "pid", "measure": "y", "drive": "u", "kc": 3, "ti": 60}

@@ -67,7 +67,7 @@ class Outlook:
         #: How many packed samples it is to keep, and how many of those it has.
         self._keep, self._count = 1, 0
         #: When the rig last resumed, and the steady state that stands in for the time until then.
-        self.resumed_at, self._rest = -math.inf, Now({}, {}, {})
+        self._resumed_at, self._rest = -math.inf, Now({}, {}, {})
         #: From a name and seconds from now to that set-point then; None if it is expected to stay.
         self.setpoint: Callable[[str, Array], Array | None] = lambda *_: None
 
@@ -83,7 +83,11 @@ class Outlook:
 
     def resume(self, t: float, rest: Now) -> None:
         """The outputs have been safe only for a restart, and are not what the plant rested at."""
-        self.resumed_at, self._rest = t, rest
+        self._resumed_at, self._rest = t, rest
+
+    def resumed_within(self, seconds: float) -> Now | None:
+        """What `resume` was given, if that was so recently."""
+        return self._rest if self.earlier(1)[0] - self._resumed_at < seconds else None
 
     def pack(self) -> None:
         """Call when no output waits. It costs least when the samples have just been read anyway."""
@@ -112,7 +116,7 @@ class Outlook:
         found: list[Now] = []
         wanted, driven = {*sensors}, {*actuators}
         good: dict[str, tuple[float, float]] = {}
-        resumed_at, reaches_rest = self.resumed_at if driven else -math.inf, False
+        resumed_at, reaches_rest = self._resumed_at if driven else -math.inf, False
         for age in range(min(count, self._count), 0, -1):
             t, (readings, *others) = self._times[-age], (each.row(age) for each in self._packed)
             good |= {name: (t, readings[name]) for name in wanted & readings.keys()}

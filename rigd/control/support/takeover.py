@@ -45,7 +45,8 @@ class Takeover:
 
     def start(self, controller: Controller, now: Now, how: Start) -> None:
         self.transient, self._t, self._period = None, 0.0, controller.context.period
-        stopping = None if isinstance(controller, Mpc) else _stopping(controller, now)
+        is_plain = isinstance(controller, Mpc) or _began_before_restart(controller, now)
+        stopping = None if is_plain else _stopping(controller, now)
         if not stopping or not _moves(controller, now, stopping):
             controller.start(now, how)
             return
@@ -75,6 +76,18 @@ class Takeover:
         if self.transient and self._t > self.transient.times[-1]:
             self.transient = None
         return sensors
+
+
+def _began_before_restart(controller: Controller, now: Now) -> bool:
+    """Whether the rig resumed with most of the present error. No sample then shows its cause."""
+    context = controller.context
+    if not (then := context.outlook.resumed_within(samples_needed(controller) * context.period)):
+        return False
+    return any(
+        2 * abs(then.setpoints[y] - then.sensors[y]) > abs(now.setpoints[y] - now.sensors[y])
+        for y in controller.measures
+        if y in then.setpoints and y in then.sensors
+    )
 
 
 def _moves(controller: Controller, now: Now, stopping: Prediction) -> bool:
