@@ -128,6 +128,9 @@ class AsyncClient(Commands[Coroutine[Any, Any, Message]]):
         await self._caught_up()
         mirror = self._mirrors[rig]
         if not await self._until(lambda: mirror.status and topic in mirror.latest, 1.0):
+            if mirror.status:
+                lacks = f"its `{topic}` has not arrived; try again"
+                raise Unreachable(f"rig {rig} is on the broker at {self._broker}, but {lacks}")
             known = [name for name, other in self._mirrors.items() if other.status]
             near = difflib.get_close_matches(rig, known, n=1)
             hint = f"did you mean {near[0]}?" if near else f"it has: {', '.join(known) or 'none'}"

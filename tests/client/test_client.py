@@ -153,3 +153,9 @@ def test_the_client_imports_no_driver():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "set()\n"
     )
+
+
+def test_a_rig_whose_state_has_not_arrived_is_not_called_absent(lab):
+    lab.spy().paho.publish("rigd/oven/status", "online", qos=1, retain=True).wait_for_publish()
+    with pytest.raises(rigd.Unreachable, match=r"rig oven is on the broker .* `state` has not"):
+        lab.client().state("oven")
